@@ -1,0 +1,10 @@
+//! The crate through its public interface, on a virtual clock.
+#![allow(clippy::unwrap_used)]
+
+mod bfd;
+
+use std::time::Duration;
+
+const fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
