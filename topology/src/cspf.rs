@@ -1,0 +1,94 @@
+//! Constrained shortest paths: Dijkstra's search over the links that are up and pass a test.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+
+use switchback_mpls::RouterId;
+
+use crate::{Hop, Topology};
+
+/// The administrative groups that a route must use and avoid (RFC 3209 §4.7.4).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Affinities {
+    /// A link in any of these is unusable.
+    pub exclude_any: u32,
+    /// Unless this is empty, a link must be in one of these.
+    pub include_any: u32,
+    /// A link must be in all of these.
+    pub include_all: u32,
+}
+
+impl Affinities {
+    /// Whether a link in `groups` is usable.
+    pub fn admit(self, groups: u32) -> bool {
+        groups & self.exclude_any == 0
+            && (self.include_any == 0 || groups & self.include_any != 0)
+            && groups & self.include_all == self.include_all
+    }
+}
+
+/// The shortest routes from one router.
+#[derive(Debug)]
+pub struct Tree<'a> {
+    topology: &'a Topology,
+    /// The hop by which each router is reached; none for the root.
+    reached: BTreeMap<RouterId, Option<Hop>>,
+}
+
+impl Tree<'_> {
+    /// The route to a router: empty for the root, `None` if there is none.
+    pub fn route_to(&self, mut router: RouterId) -> Option<Vec<Hop>> {
+        let mut route = Vec::new();
+        while let Some(hop) = *self.reached.get(&router)? {
+            route.push(hop);
+            router = self.topology.from(hop).router;
+        }
+        route.reverse();
+        Some(route)
+    }
+}
+
+impl Topology {
+    /// The least-metric route over hops that are up and `usable`.
+    ///
+    /// Ties go to fewer hops and then to the order of the links, so every router finds the same one.
+    pub fn shortest_path(
+        &self,
+        from: RouterId,
+        to: RouterId,
+        usable: impl Fn(Hop) -> bool,
+    ) -> Option<Vec<Hop>> {
+        self.search(from, Some(to), usable).route_to(to)
+    }
+
+    /// [`shortest_path`](Self::shortest_path) to every router at once.
+    pub fn shortest_paths(&self, from: RouterId, usable: impl Fn(Hop) -> bool) -> Tree<'_> {
+        self.search(from, None, usable)
+    }
+
+    fn search(
+        &self,
+        from: RouterId,
+        goal: Option<RouterId>,
+        usable: impl Fn(Hop) -> bool,
+    ) -> Tree<'_> {
+        let mut reached = BTreeMap::new();
+        let mut frontier = BinaryHeap::from([Reverse((0u64, 0u32, None, from))]);
+        while let Some(Reverse((cost, length, via, router))) = frontier.pop() {
+            if reached.contains_key(&router) {
+                continue;
+            }
+            reached.insert(router, via);
+            if goal == Some(router) {
+                break;
+            }
+            for &hop in self.leaving(router) {
+                let next = self.to(hop).router;
+                if !reached.contains_key(&next) && self.is_up(hop.link()) && usable(hop) {
+                    frontier.push(Reverse((cost + self.cost(&[hop]), length + 1, Some(hop), next)));
+                }
+            }
+        }
+        Tree { topology: self, reached }
+    }
+}

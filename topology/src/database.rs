@@ -1,0 +1,224 @@
+//! Routers and links.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use switchback_mpls::{Bandwidth, RouterId};
+
+/// A router.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Node {
+    /// What people call it.
+    pub name: String,
+    /// What the protocols call it.
+    pub router_id: RouterId,
+}
+
+/// One end of a link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct End {
+    /// The router there.
+    pub router: RouterId,
+    /// Its address on the link.
+    pub address: Ipv4Addr,
+}
+
+/// A shared-risk link group: links that may fail together (RFC 4202 §2.3).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Srlg(pub u32);
+
+/// A point-to-point link, alike in both directions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Link {
+    /// Its two ends.
+    pub ends: [End; 2],
+    /// The cost that path search minimises.
+    pub metric: u32,
+    /// What may be reserved, each way.
+    pub bandwidth: Bandwidth,
+    /// The one-way delay.
+    pub delay: Duration,
+    /// The risks that it shares with other links.
+    pub srlgs: Vec<Srlg>,
+    /// Its administrative groups, one a bit (RFC 3630 §2.5.9).
+    pub affinity: u32,
+}
+
+/// A link of one [`Topology`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(u32);
+
+/// A link in one direction. A route is a slice of these.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Hop(u32);
+
+impl Hop {
+    /// The link that it crosses.
+    pub fn link(self) -> LinkId {
+        LinkId(self.0 / 2)
+    }
+
+    /// The same link the other way.
+    pub fn reverse(self) -> Self {
+        Self(self.0 ^ 1)
+    }
+}
+
+impl LinkId {
+    /// The link from its first end to its second.
+    pub fn forward(self) -> Hop {
+        Hop(self.0 * 2)
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Slot {
+    link: Link,
+    up: bool,
+    /// A link that an update removed keeps its slot, so that no [`LinkId`] dangles.
+    retired: bool,
+}
+
+/// What a router knows of the network.
+#[derive(Clone, Debug, Default)]
+pub struct Topology {
+    nodes: BTreeMap<RouterId, Node>,
+    slots: Vec<Slot>,
+    leaving: BTreeMap<RouterId, Vec<Hop>>,
+    by_address: BTreeMap<Ipv4Addr, Hop>,
+}
+
+impl Topology {
+    pub(crate) fn add_node(&mut self, node: Node) {
+        self.nodes.insert(node.router_id, node);
+    }
+
+    pub(crate) fn add_link(&mut self, link: Link) {
+        let id = LinkId(self.slots.len() as u32);
+        self.slots.push(Slot { link, up: true, retired: false });
+        self.index(id);
+    }
+
+    fn index(&mut self, link: LinkId) {
+        for hop in [link.forward(), link.forward().reverse()] {
+            let End { router, address } = self.from(hop);
+            self.leaving.entry(router).or_default().push(hop);
+            self.by_address.insert(address, hop);
+        }
+    }
+
+    /// Takes on the routers and links of `new`. Links that stay keep their IDs and their state.
+    pub fn update(&mut self, new: &Topology) {
+        let known = std::mem::take(&mut self.by_address);
+        self.nodes.clone_from(&new.nodes);
+        self.leaving.clear();
+        self.slots.iter_mut().for_each(|slot| slot.retired = true);
+        for (_, link) in new.links() {
+            let kept = known.get(&link.ends[0].address).map(|hop| hop.link());
+            match kept.filter(|&id| link.ends.iter().all(|end| self.link(id).ends.contains(end))) {
+                Some(id) => {
+                    let slot = &mut self.slots[id.0 as usize];
+                    slot.link = Link { ends: slot.link.ends, ..link.clone() };
+                    slot.retired = false;
+                    self.index(id);
+                }
+                None => self.add_link(link.clone()),
+            }
+        }
+    }
+
+    /// The routers, by router ID.
+    pub fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.values()
+    }
+
+    /// The router that `text` names, by name or by router ID.
+    pub fn find(&self, text: &str) -> Option<RouterId> {
+        let by_id = text.parse().ok().filter(|id| self.nodes.contains_key(id));
+        by_id.or_else(|| Some(self.nodes().find(|node| node.name == text)?.router_id))
+    }
+
+    /// A router's name, or its ID if it has none here.
+    pub fn name(&self, router: RouterId) -> String {
+        self.nodes.get(&router).map_or_else(|| router.to_string(), |node| node.name.clone())
+    }
+
+    /// The router that has this address, as its ID or on a link.
+    pub fn owner(&self, address: Ipv4Addr) -> Option<RouterId> {
+        let by_id = self.nodes.get(&RouterId(address)).map(|node| node.router_id);
+        by_id.or_else(|| Some(self.from(self.hop_from(address)?).router))
+    }
+
+    /// The links.
+    pub fn links(&self) -> impl Iterator<Item = (LinkId, &Link)> {
+        let slots = (0..).map(LinkId).zip(&self.slots);
+        slots.filter(|(_, slot)| !slot.retired).map(|(id, slot)| (id, &slot.link))
+    }
+
+    /// A link. Like every method that takes an ID or a hop, it panics on one from another topology.
+    pub fn link(&self, link: LinkId) -> &Link {
+        &self.slots[link.0 as usize].link
+    }
+
+    /// Whether a link is believed to work.
+    pub fn is_up(&self, link: LinkId) -> bool {
+        let slot = &self.slots[link.0 as usize];
+        slot.up && !slot.retired
+    }
+
+    /// Records a link's failure or repair.
+    pub fn set_up(&mut self, link: LinkId, up: bool) {
+        self.slots[link.0 as usize].up = up;
+    }
+
+    /// Whether two links are one, or have a risk in common.
+    pub fn share_risk(&self, a: LinkId, b: LinkId) -> bool {
+        a == b || self.link(a).srlgs.iter().any(|risk| self.link(b).srlgs.contains(risk))
+    }
+
+    /// Where a hop starts.
+    pub fn from(&self, hop: Hop) -> End {
+        self.link(hop.link()).ends[hop.0 as usize % 2]
+    }
+
+    /// Where a hop ends.
+    pub fn to(&self, hop: Hop) -> End {
+        self.from(hop.reverse())
+    }
+
+    /// The hops that leave a router, whether up or not.
+    pub fn leaving(&self, router: RouterId) -> &[Hop] {
+        self.leaving.get(&router).map_or(&[], Vec::as_slice)
+    }
+
+    /// The hop that leaves from this link address.
+    pub fn hop_from(&self, address: Ipv4Addr) -> Option<Hop> {
+        self.by_address.get(&address).copied()
+    }
+
+    /// The address at the other end of the link that has `local`.
+    pub fn peer_address(&self, local: Ipv4Addr) -> Option<Ipv4Addr> {
+        Some(self.to(self.hop_from(local)?).address)
+    }
+
+    /// The routers of a route, both ends included.
+    pub fn routers<'a>(&'a self, route: &'a [Hop]) -> impl Iterator<Item = RouterId> + 'a {
+        let first = route.first().map(|&hop| self.from(hop).router);
+        first.into_iter().chain(route.iter().map(|&hop| self.to(hop).router))
+    }
+
+    /// The sum of a route's metrics.
+    pub fn cost(&self, route: &[Hop]) -> u64 {
+        route.iter().map(|hop| u64::from(self.link(hop.link()).metric)).sum()
+    }
+
+    /// The sum of a route's delays.
+    pub fn delay(&self, route: &[Hop]) -> Duration {
+        route.iter().map(|hop| self.link(hop.link()).delay).sum()
+    }
+}

@@ -1,0 +1,126 @@
+//! TOML files as people save them, with errors that name the file, the line and the key.
+
+use std::fmt;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue};
+
+const LARGEST_FILE: u64 = 256 << 20;
+
+/// The text of a TOML file.
+#[derive(Clone, Debug)]
+pub struct Document {
+    path: PathBuf,
+    text: String,
+}
+
+/// What is wrong with a file.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub struct FileError {
+    /// The file.
+    pub path: PathBuf,
+    /// The line, counted from 1.
+    pub line: Option<usize>,
+    /// The key, as in `tunnel[0].to`.
+    pub key: Option<String>,
+    /// What was expected and what was found.
+    pub message: String,
+}
+
+/// A value that parses but makes no sense; [`Document::locate`] finds its line.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{key}: {message}")]
+pub struct Invalid {
+    key: String,
+    message: String,
+}
+
+impl Invalid {
+    /// A complaint about `key`, which is written as in `tunnel[0].to`.
+    pub fn new(key: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { key: key.into(), message: message.into() }
+    }
+}
+
+impl Document {
+    /// Text that is already in memory; `path` names it in errors.
+    pub fn new(path: impl Into<PathBuf>, text: impl Into<String>) -> Self {
+        Self { path: path.into(), text: text.into() }
+    }
+
+    /// Reads UTF-8, or the UTF-16 that a byte-order mark declares.
+    pub fn read(path: &Path) -> Result<Self, FileError> {
+        let fail = |line, message| FileError { path: path.to_owned(), line, key: None, message };
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
+            .map_err(|error| fail(None, format!("cannot be read: {error}")))?;
+        if bytes.len() as u64 > LARGEST_FILE {
+            return Err(fail(None, format!("is larger than {} MiB", LARGEST_FILE >> 20)));
+        }
+        let (text, encoding, malformed) = encoding_rs::UTF_8.decode(&bytes);
+        let bad = if malformed { text.find(char::REPLACEMENT_CHARACTER) } else { text.find('\0') };
+        match bad {
+            Some(offset) => {
+                let message = format!("is not {} text: save it as UTF-8", encoding.name());
+                Err(fail(Some(line_at(&text, offset)), message))
+            }
+            None => Ok(Self::new(path, text)),
+        }
+    }
+
+    /// The value that the file holds.
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, FileError> {
+        let fail = |error: &toml::de::Error, key: Option<String>| {
+            let offset = error.span().map(|span| span.start);
+            self.error(offset, key.filter(|key| key != "."), error.message())
+        };
+        let table = toml::Deserializer::parse(&self.text).map_err(|error| fail(&error, None))?;
+        serde_path_to_error::deserialize(table)
+            .map_err(|error| fail(error.inner(), Some(error.path().to_string())))
+    }
+
+    /// Places a complaint at its key, or at the nearest enclosing table that the file has.
+    pub fn locate(&self, invalid: Invalid) -> FileError {
+        let mut offset = None;
+        if let Ok(root) = DeTable::parse(&self.text) {
+            let root = DeValue::Table(root.into_inner());
+            let mut value = &root;
+            for part in invalid.key.split(['.', '[', ']']).filter(|part| !part.is_empty()) {
+                let inner = match part.parse::<usize>() {
+                    Ok(index) => value.get(index),
+                    Err(_) => value.get(part),
+                };
+                let Some(inner) = inner else { break };
+                offset = Some(inner.span().start);
+                value = inner.get_ref();
+            }
+        }
+        self.error(offset, Some(invalid.key), &invalid.message)
+    }
+
+    fn error(&self, offset: Option<usize>, key: Option<String>, message: &str) -> FileError {
+        let line = offset.map(|offset| line_at(&self.text, offset));
+        FileError { path: self.path.clone(), line, key, message: message.trim().to_owned() }
+    }
+}
+
+fn line_at(text: &str, offset: usize) -> usize {
+    text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
+}
+
+impl fmt::Display for FileError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.path.display())?;
+        if let Some(line) = self.line {
+            write!(f, ":{line}")?;
+        }
+        if let Some(key) = &self.key {
+            write!(f, ": {key}")?;
+        }
+        write!(f, ": {}", self.message)
+    }
+}

@@ -1,0 +1,106 @@
+//! The topology file and path search, through the public API.
+#![allow(clippy::unwrap_used)]
+
+use switchback_topology::document::Document;
+use switchback_topology::{Affinities, Topology};
+
+const TRIANGLE: &str = r#"
+[[node]]
+name = "a"
+router-id = "10.255.0.1"
+[[node]]
+name = "b"
+router-id = "10.255.0.2"
+[[node]]
+name = "c"
+router-id = "10.255.0.3"
+[[link]]
+a = { node = "a", address = "10.0.1.1" }
+b = { node = "b", address = "10.0.1.2" }
+delay = "1.5ms"
+[[link]]
+a = { node = "b", address = "10.0.2.1" }
+b = { node = "c", address = "10.0.2.2" }
+affinity = 0b10
+[[link]]
+a = { node = "a", address = "10.0.3.1" }
+b = { node = "c", address = "10.0.3.2" }
+metric = 25
+"#;
+
+fn parse(text: &str) -> Result<Topology, String> {
+    Topology::from_document(&Document::new("t.toml", text)).map_err(|error| error.to_string())
+}
+
+fn a_to_c(topology: &Topology, affinities: Affinities) -> Option<String> {
+    let usable =
+        |hop: switchback_topology::Hop| affinities.admit(topology.link(hop.link()).affinity);
+    let route = topology.shortest_path(topology.find("a")?, topology.find("c")?, usable)?;
+    Some(topology.routers(&route).map(|router| topology.name(router)).collect())
+}
+
+#[test]
+fn search_takes_the_least_metric_among_usable_links() {
+    let mut topology = parse(TRIANGLE).unwrap();
+    let any = Affinities::default();
+    assert_eq!(a_to_c(&topology, any).unwrap(), "abc");
+    assert_eq!(a_to_c(&topology, Affinities { exclude_any: 2, ..any }).unwrap(), "ac");
+    assert_eq!(a_to_c(&topology, Affinities { include_all: 2, ..any }), None);
+    let hop = topology.hop_from("10.0.1.2".parse().unwrap()).unwrap();
+    assert_eq!(topology.delay(&[hop]).as_micros(), 1500);
+    topology.set_up(hop.link(), false);
+    assert_eq!(a_to_c(&topology, any).unwrap(), "ac");
+}
+
+#[test]
+fn an_update_keeps_the_state_of_links_that_stay_and_retires_the_rest() {
+    let mut topology = parse(TRIANGLE).unwrap();
+    let link = |topology: &Topology, address: &str| {
+        topology.hop_from(address.parse().unwrap()).unwrap().link()
+    };
+    let (kept, readdressed) = (link(&topology, "10.0.1.1"), link(&topology, "10.0.3.1"));
+    topology.set_up(kept, false);
+    topology.update(&parse(&TRIANGLE.replace("10.0.3.", "10.0.4.")).unwrap());
+    assert_eq!(link(&topology, "10.0.1.1"), kept);
+    assert!(!topology.is_up(kept) && !topology.is_up(readdressed));
+    assert_eq!(topology.links().count(), 3);
+    assert_eq!(a_to_c(&topology, Affinities::default()).unwrap(), "ac");
+}
+
+#[test]
+fn errors_name_the_line_the_key_and_what_was_expected() {
+    for (from, to, expected) in [
+        (
+            "node = \"c\", address = \"10.0.3.2\"",
+            "node = \"d\", address = \"10.0.3.2\"",
+            "t.toml:21: link[2].b.node: expected the name of a [[node]], found \"d\"",
+        ),
+        ("10.0.2.2", "10.0.1.1", "t.toml:17: link[1].b.address: 10.0.1.1 is used twice"),
+        (
+            "\"1.5ms\"",
+            "1.5",
+            "t.toml:14: link[0].delay: invalid type: floating point `1.5`, expected a duration",
+        ),
+        ("metric", "cost", "t.toml:22: link[2].cost: unknown field `cost`, expected one of"),
+    ] {
+        let error = parse(&TRIANGLE.replace(from, to)).unwrap_err();
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
+
+#[test]
+fn files_saved_on_windows_load_and_a_legacy_code_page_is_named() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let load = |bytes: Vec<u8>| {
+        std::fs::write(file.path(), bytes).unwrap();
+        Topology::load(file.path()).map(|topology| topology.links().count())
+    };
+    let text = format!("\u{feff}{}", TRIANGLE.replace('\n', "\r\n"));
+    assert_eq!(load(text.clone().into_bytes()), Ok(3));
+    assert_eq!(load(text.encode_utf16().flat_map(u16::to_le_bytes).collect()), Ok(3));
+    let error = load(b"\n# caf\xe9\n".to_vec()).unwrap_err();
+    assert_eq!(
+        (error.line, error.message.as_str()),
+        (Some(2), "is not UTF-8 text: save it as UTF-8")
+    );
+}
