@@ -1,0 +1,133 @@
+//! A router's configuration file. Each table has a module, which holds its defaults and its checks.
+//!
+//! What is serialised here reads back as the same configuration.
+
+mod interface;
+mod recovery;
+mod tunnel;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+
+pub use interface::{BfdConfig, InterfaceConfig};
+pub use recovery::{Activation, RecoveryConfig};
+use serde::{Deserialize, Serialize};
+use switchback_mpls::RouterId;
+use switchback_topology::Topology;
+pub use switchback_topology::document::FileError;
+use switchback_topology::document::{Document, Invalid};
+pub use tunnel::{Protection, SegmentConfig, TunnelConfig};
+
+/// The control socket of a daemon whose file names none.
+pub const DEFAULT_CONTROL_SOCKET: &str = "/run/switchback/control.sock";
+
+/// A whole configuration file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// An address of this host.
+    pub router_id: RouterId,
+    /// Where the daemon listens for commands.
+    #[serde(default = "default_control_socket")]
+    pub control_socket: PathBuf,
+    /// The group that may use the control socket, beside root.
+    pub control_group: Option<String>,
+    /// Where the daemon serves `/metrics`.
+    #[serde(default = "default_metrics_listen")]
+    pub metrics_listen: SocketAddr,
+    /// Where the TE database comes from.
+    pub topology: Option<TopologyConfig>,
+    /// Segment recovery.
+    #[serde(default)]
+    pub recovery: RecoveryConfig,
+    /// The interfaces that run protocols.
+    #[serde(default, rename = "interface", skip_serializing_if = "Vec::is_empty")]
+    pub interfaces: Vec<InterfaceConfig>,
+    /// The tunnels that start here.
+    #[serde(default, rename = "tunnel", skip_serializing_if = "Vec::is_empty")]
+    pub tunnels: Vec<TunnelConfig>,
+}
+
+/// `[topology]`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct TopologyConfig {
+    /// The topology file.
+    pub file: Option<PathBuf>,
+}
+
+fn default_control_socket() -> PathBuf {
+    DEFAULT_CONTROL_SOCKET.into()
+}
+
+fn default_metrics_listen() -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, 9755).into()
+}
+
+impl Config {
+    /// Reads and checks a configuration file and the topology file that it names.
+    pub fn load(path: &Path) -> Result<(Self, Topology), FileError> {
+        let document = Document::read(path)?;
+        let mut config: Self = document.parse()?;
+        let whole = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        let folder = whole.parent().unwrap_or(Path::new("/"));
+        config.control_socket = folder.join(&config.control_socket);
+        let mut topology = Topology::default();
+        if let Some(file) = config.topology.as_mut().and_then(|source| source.file.as_mut()) {
+            *file = folder.join(&*file);
+            topology = Topology::load(file).map_err(|error| match error.line {
+                Some(_) => error,
+                None => document.locate(Invalid::new("topology.file", error.to_string())),
+            })?;
+        }
+        config.check(&topology).map_err(|invalid| document.locate(invalid))?;
+        Ok((config, topology))
+    }
+
+    /// Reads and checks a configuration's text against a topology that is already in memory.
+    pub fn parse(text: &str, topology: &Topology) -> Result<Self, FileError> {
+        let document = Document::new("configuration", text);
+        let config: Self = document.parse()?;
+        config.check(topology).map_err(|invalid| document.locate(invalid))?;
+        Ok(config)
+    }
+
+    /// The configuration of the interface with this name.
+    pub fn interface(&self, name: &str) -> Option<&InterfaceConfig> {
+        self.interfaces.iter().find(|interface| interface.name == name)
+    }
+
+    fn check(&self, topology: &Topology) -> Result<(), Invalid> {
+        let id = self.router_id.0;
+        if id.is_unspecified() || id.is_multicast() || id.is_broadcast() {
+            return Err(Invalid::new(
+                "router-id",
+                format!("expected a unicast address, found {id}"),
+            ));
+        }
+        let has_nodes = topology.nodes().next().is_some();
+        if has_nodes && topology.owner(id) != Some(self.router_id) {
+            let message = format!("expected the router ID of a node in the topology, found {id}");
+            return Err(Invalid::new("router-id", message));
+        }
+        self.recovery.check()?;
+        interface::check(&self.interfaces)?;
+        tunnel::check(&self.tunnels, self.router_id, topology)
+    }
+}
+
+/// Refuses a value outside its range.
+fn within<T: PartialOrd + std::fmt::Debug>(
+    key: impl Into<String>,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Result<(), Invalid> {
+    if range.contains(&value) {
+        return Ok(());
+    }
+    let (least, most) = range.into_inner();
+    Err(Invalid::new(key, format!("expected {least:?} to {most:?}, found {value:?}")))
+}

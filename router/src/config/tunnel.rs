@@ -1,0 +1,182 @@
+//! `[[tunnel]]`.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use ipnetwork::IpNetwork;
+use serde::{Deserialize, Serialize};
+use switchback_mpls::{Bandwidth, RouterId};
+use switchback_topology::document::Invalid;
+use switchback_topology::{Affinities, Topology, duration};
+
+use super::within;
+
+/// A tunnel that starts at this router.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
+#[non_exhaustive]
+pub struct TunnelConfig {
+    /// Its name, which signalling carries to every router on it.
+    pub name: String,
+    /// Its tail.
+    pub to: RouterId,
+    /// What it reserves.
+    #[serde(default)]
+    pub bandwidth: Bandwidth,
+    /// The traffic that enters it.
+    #[serde(default)]
+    pub prefixes: Vec<IpNetwork>,
+    /// How it survives a failure.
+    #[serde(default)]
+    pub protection: Protection,
+    /// The segments to protect, if not those that the granularity gives.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub segments: Vec<SegmentConfig>,
+    /// Routers to pass through in order, by name or router ID.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub via: Vec<String>,
+    /// How hard it takes bandwidth: 0 preempts the most, 7 nothing.
+    #[serde(default = "lowest_priority")]
+    pub setup_priority: u8,
+    /// How hard it keeps bandwidth; the set-up priority if unset.
+    pub hold_priority: Option<u8>,
+    /// Links in any of these administrative groups are avoided.
+    #[serde(default)]
+    pub exclude_any: u32,
+    /// Unless zero, each link must be in one of these groups.
+    #[serde(default)]
+    pub include_any: u32,
+    /// Each link must be in all of these groups.
+    #[serde(default)]
+    pub include_all: u32,
+    /// How often a shorter route is looked for; zero is never.
+    #[serde(default = "default_reoptimize", with = "duration")]
+    pub reoptimize: Duration,
+}
+
+/// How a tunnel survives a failure.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Protection {
+    /// It is signalled anew once RSVP reports it down.
+    #[default]
+    None,
+    /// It is signalled anew as soon as a failure notice arrives.
+    Reroute,
+    /// PSSRM: shared backups around segments of the route.
+    Segment,
+}
+
+/// A segment set by hand. Both routers are given by name or router ID.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct SegmentConfig {
+    /// The router where the backup leaves the working path.
+    pub branch: String,
+    /// The router where it joins again.
+    pub merge: String,
+}
+
+fn lowest_priority() -> u8 {
+    7
+}
+
+fn default_reoptimize() -> Duration {
+    Duration::from_mins(1)
+}
+
+impl TunnelConfig {
+    /// The holding priority in force.
+    pub fn holding_priority(&self) -> u8 {
+        self.hold_priority.unwrap_or(self.setup_priority)
+    }
+
+    /// The administrative groups that its route must use and avoid.
+    pub fn affinities(&self) -> Affinities {
+        let Self { exclude_any, include_any, include_all, .. } = *self;
+        Affinities { exclude_any, include_any, include_all }
+    }
+
+    fn check(
+        &self,
+        key: impl Fn(&str) -> String,
+        head: RouterId,
+        topology: &Topology,
+    ) -> Result<(), Invalid> {
+        let refuse = |at: &str, message: String| Err(Invalid::new(key(at), message));
+        let Self { name, to, .. } = self;
+        // SESSION_ATTRIBUTE gives the name's length one octet (RFC 3209 §4.7.1).
+        if !(1..=255).contains(&name.len()) || name.contains(char::is_control) {
+            return refuse(
+                "name",
+                format!("expected 1 to 255 bytes of printable text, found {name:?}"),
+            );
+        }
+        if topology.nodes().next().is_none() {
+            return refuse("to", "a tunnel needs a topology: set `file` under [topology]".into());
+        }
+        if *to == head || topology.owner(to.0) != Some(*to) {
+            return refuse(
+                "to",
+                format!("expected the router ID of another node in the topology, found {to}"),
+            );
+        }
+        within(key("setup-priority"), self.setup_priority, 0..=7)?;
+        // Two tunnels that each take harder than they hold would preempt one another for ever.
+        within(key("hold-priority"), self.holding_priority(), 0..=self.setup_priority)?;
+        if !self.reoptimize.is_zero() && self.reoptimize < Duration::from_secs(1) {
+            return refuse(
+                "reoptimize",
+                format!("expected \"0s\" or at least 1s, found {:?}", self.reoptimize),
+            );
+        }
+        if !self.segments.is_empty() && self.protection != Protection::Segment {
+            return refuse("segments", "expected only with protection = \"segment\"".into());
+        }
+        let via = self.via.iter().enumerate().map(|(i, node)| (format!("via[{i}]"), node));
+        let ends = self.segments.iter().enumerate().flat_map(|(i, segment)| {
+            [
+                (format!("segments[{i}].branch"), &segment.branch),
+                (format!("segments[{i}].merge"), &segment.merge),
+            ]
+        });
+        match via.chain(ends).find(|(_, node)| topology.find(node).is_none()) {
+            Some((at, node)) => {
+                refuse(&at, format!("expected a node's name or router ID, found {node:?}"))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) fn check(
+    tunnels: &[TunnelConfig],
+    head: RouterId,
+    topology: &Topology,
+) -> Result<(), Invalid> {
+    let mut names = BTreeSet::new();
+    let mut prefixes = BTreeMap::new();
+    for (i, tunnel) in tunnels.iter().enumerate() {
+        let key = |key: &str| format!("tunnel[{i}].{key}");
+        tunnel.check(key, head, topology)?;
+        if !names.insert(&tunnel.name) {
+            return Err(Invalid::new(
+                key("name"),
+                format!("two tunnels are named {:?}", tunnel.name),
+            ));
+        }
+        for (j, prefix) in tunnel.prefixes.iter().enumerate() {
+            let message = if prefix.ip() != prefix.network() {
+                format!("expected {}/{}, found {prefix}", prefix.network(), prefix.prefix())
+            } else if let Some(other) = prefixes.insert(prefix, &tunnel.name) {
+                format!("{prefix} already enters tunnel {other:?}")
+            } else {
+                continue;
+            };
+            return Err(Invalid::new(key(&format!("prefixes[{j}]")), message));
+        }
+    }
+    Ok(())
+}
