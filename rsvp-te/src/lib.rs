@@ -1,0 +1,3 @@
+//! RSVP-TE and GMPLS signalling.
+
+pub mod packet;
