@@ -171,6 +171,11 @@ impl Topology {
         slot.up && !slot.retired
     }
 
+    /// Whether every link of a route is believed to work.
+    pub fn is_whole(&self, route: &[Hop]) -> bool {
+        route.iter().all(|hop| self.is_up(hop.link()))
+    }
+
     /// Records a link's failure or repair.
     pub fn set_up(&mut self, link: LinkId, up: bool) {
         self.slots[link.0 as usize].up = up;

@@ -1,0 +1,341 @@
+//! Prognostic segment-based sharing recovery, as one router runs it.
+//!
+//! Working LSPs that would fare alike in any failure form a *group*; everything on the way from a
+//! failure to the switch is done for groups, never for LSPs. A group has up to four *backups*, which
+//! it shares with other groups. They hold no bandwidth until a failure.
+//!
+//! Every branch router hears of every failure by [flooding](crate::notice). The one nearest upstream
+//! acts first. Those further up wait for its [`Outcome`], and step in if it could not recover, or
+//! says nothing for half the hold-on time. The head, last of all, is told to reroute.
+
+mod activation;
+mod backup;
+mod exposure;
+mod group;
+mod output;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Bound;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+pub use backup::{Backup, BackupId, BackupStatus};
+pub use group::{Group, Priorities};
+pub use output::{Event, Obstacle, Output};
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use serde::{Deserialize, Serialize};
+use switchback_mpls::fib::{BACKUP_SLOTS, GroupId, Selection};
+use switchback_mpls::{Bandwidth, Deadlines, RouterId};
+use switchback_topology::{Hop, Topology};
+
+use self::group::{GroupKey, Slot};
+use crate::notice::{Flood, Outcome};
+use crate::segment::{Segment, Span};
+
+/// When traffic moves to a backup.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Activation {
+    /// Once the backup holds the bandwidth.
+    #[default]
+    ReserveFirst,
+    /// At once, with the bandwidth claimed behind it.
+    SwitchFirst,
+}
+
+/// How a router recovers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// How long after a failure a backup may still be claimed.
+    pub hold_on: Duration,
+    /// When traffic moves to a backup.
+    pub activation: Activation,
+    /// How many working LSPs may share one backup.
+    pub max_sharing: Option<u32>,
+    /// How long a repaired route must stay whole before traffic returns to it.
+    pub wait_to_restore: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            hold_on: Duration::from_millis(40),
+            activation: Activation::default(),
+            max_sharing: None,
+            wait_to_restore: Duration::from_secs(2),
+        }
+    }
+}
+
+/// The moment, and what is known of the network at it.
+#[derive(Clone, Copy, Debug)]
+pub struct Situation<'a> {
+    /// The time.
+    pub now: Instant,
+    /// The links, and which are up.
+    pub topology: &'a Topology,
+    /// When they failed, and what other branch routers have done.
+    pub flood: &'a Flood,
+}
+
+/// A working LSP that passes through this router, or starts here.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Working {
+    /// Its route to the tail, from as far upstream as is known.
+    pub route: Arc<[Hop]>,
+    /// The segments to protect, whichever router is their branch.
+    pub segments: Vec<Segment>,
+    /// What a backup must hold for it.
+    pub bandwidth: Bandwidth,
+    /// The priorities with which that is claimed.
+    pub priorities: Priorities,
+    /// Whether it holds a reservation on its working route from here on.
+    pub is_up: bool,
+}
+
+impl Working {
+    /// An LSP that is up, with the lowest priorities.
+    pub fn new(route: Arc<[Hop]>, segments: Vec<Segment>, bandwidth: Bandwidth) -> Self {
+        Self { route, segments, bandwidth, priorities: Priorities::LOWEST, is_up: true }
+    }
+}
+
+#[derive(Debug)]
+struct Member {
+    working: Working,
+    group: GroupId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Group(GroupId),
+    Backup(BackupId),
+}
+
+/// One router's segment recovery. `L` is the caller's handle for a working LSP.
+///
+/// After any call that takes `&mut self`, drain [`poll_output`](Self::poll_output) and flood
+/// [`poll_outcomes`](Self::poll_outcomes).
+#[derive(Debug)]
+pub struct Pssrm<L> {
+    me: RouterId,
+    settings: Settings,
+    rng: SmallRng,
+    members: BTreeMap<L, Member>,
+    by_group: BTreeSet<(GroupId, L)>,
+    groups: BTreeMap<GroupId, Group>,
+    by_key: BTreeMap<GroupKey, GroupId>,
+    /// Group IDs index a table in the data plane, so they are reused, oldest first.
+    free_groups: VecDeque<GroupId>,
+    backups: BTreeMap<BackupId, Backup>,
+    next_backup: u32,
+    timers: Deadlines<Timer>,
+    outputs: VecDeque<Output>,
+    outcomes_changed: bool,
+}
+
+impl<L: Ord + Copy> Pssrm<L> {
+    /// A router with nothing to protect. The seed drives the back-off.
+    pub fn new(me: RouterId, settings: Settings, seed: u64) -> Self {
+        Self {
+            me,
+            settings,
+            rng: SmallRng::seed_from_u64(seed),
+            members: BTreeMap::new(),
+            by_group: BTreeSet::new(),
+            groups: BTreeMap::new(),
+            by_key: BTreeMap::new(),
+            free_groups: VecDeque::new(),
+            backups: BTreeMap::new(),
+            next_backup: 0,
+            timers: Deadlines::default(),
+            outputs: VecDeque::new(),
+            outcomes_changed: false,
+        }
+    }
+
+    /// Changes the settings. A new sharing limit applies to an LSP when it is next
+    /// [protected](Self::protect).
+    pub fn set_settings(&mut self, settings: Settings) {
+        self.settings = settings;
+    }
+
+    /// Takes on a working LSP, or its changes, and returns its group. The LSP's forwarding entry
+    /// must name that group before the outputs are applied.
+    pub fn protect(&mut self, at: Situation<'_>, lsp: L, working: Working) -> GroupId {
+        let old = self.members.remove(&lsp);
+        let limit = self.settings.max_sharing.unwrap_or(u32::MAX);
+        if let Some(old) = &old {
+            self.leave(lsp, old);
+        }
+        let stays = |old: &&Member| {
+            let (was, slots) = (&old.working, &self.groups[&old.group].key.slots);
+            (&was.route, &was.segments, was.priorities)
+                == (&working.route, &working.segments, working.priorities)
+                && slots.iter().all(|slot| self.backups[&slot.backup].lsps < limit)
+        };
+        let group = match old.as_ref().filter(stays) {
+            Some(old) => old.group,
+            None => self.group_for(at, &working),
+        };
+        let member = Member { working, group };
+        self.join(lsp, &member);
+        self.members.insert(lsp, member);
+        self.evaluate(at, group);
+        if let Some(old) = old.filter(|old| old.group != group) {
+            self.after_leaving(at, old.group);
+        }
+        group
+    }
+
+    /// Drops a working LSP, and with the last of them its group and backups.
+    pub fn forget(&mut self, at: Situation<'_>, lsp: L) {
+        if let Some(member) = self.members.remove(&lsp) {
+            self.leave(lsp, &member);
+            self.after_leaving(at, member.group);
+        }
+    }
+
+    /// A link has failed or come back, or another router has reported an outcome.
+    pub fn handle_news(&mut self, at: Situation<'_>) {
+        self.check_backup_routes(at);
+        self.evaluate_all(at, self.groups.keys().copied().collect());
+    }
+
+    /// Runs the timers that are due.
+    pub fn handle_timeout(&mut self, at: Situation<'_>) {
+        let mut due = Vec::new();
+        while let Some(timer) = self.timers.pop_due(at.now) {
+            match timer {
+                Timer::Group(group) => due.push(group),
+                Timer::Backup(backup) => self.replace_backup(at, backup),
+            }
+        }
+        self.evaluate_all(at, due);
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.earliest()
+    }
+
+    /// The next thing to do.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// What to tell other routers, if it has changed.
+    pub fn poll_outcomes(&mut self) -> Option<BTreeSet<Outcome>> {
+        let outcomes = self.groups.values().flat_map(|group| &group.outcomes);
+        std::mem::take(&mut self.outcomes_changed).then(|| outcomes.copied().collect())
+    }
+
+    /// The groups.
+    pub fn groups(&self) -> impl Iterator<Item = (GroupId, &Group)> {
+        self.groups.iter().map(|(&id, group)| (id, group))
+    }
+
+    /// A working LSP's group.
+    pub fn group_of(&self, lsp: L) -> Option<(GroupId, &Group)> {
+        let id = self.members.get(&lsp)?.group;
+        Some((id, self.groups.get(&id)?))
+    }
+
+    /// A group's LSPs in order, one at a time: the first, or the one after `after`.
+    pub fn next_member(&self, group: GroupId, after: Option<L>) -> Option<L> {
+        let start = match after {
+            Some(lsp) => Bound::Excluded((group, lsp)),
+            None => Bound::Included((group, *self.members.first_key_value()?.0)),
+        };
+        let &(found, lsp) = self.by_group.range((start, Bound::Unbounded)).next()?;
+        (found == group).then_some(lsp)
+    }
+
+    /// The backups.
+    pub fn backups(&self) -> impl Iterator<Item = (BackupId, &Backup)> {
+        self.backups.iter().map(|(&id, backup)| (id, backup))
+    }
+
+    /// A backup.
+    pub fn backup(&self, id: BackupId) -> Option<&Backup> {
+        self.backups.get(&id)
+    }
+
+    /// Finds or makes the group for an LSP, and the backups for the segments that branch here.
+    fn group_for(&mut self, at: Situation<'_>, working: &Working) -> GroupId {
+        let here = working.route.iter().position(|&hop| at.topology.from(hop).router == self.me);
+        let route = &working.route[here.unwrap_or(working.route.len())..];
+        let routers: Vec<_> = at.topology.routers(route).collect();
+        let spans: BTreeSet<_> =
+            working.segments.iter().filter_map(|segment| segment.span(&routers)).collect();
+        let (mut own, downstream): (Vec<_>, Vec<_>) =
+            spans.into_iter().partition(|span| span.branch == 0);
+        if own.len() > BACKUP_SLOTS {
+            // Keep the narrowest, which are fastest, and the widest, which covers most.
+            own.drain(BACKUP_SLOTS - 1..own.len() - 1);
+        }
+        let slot = |span: &Span| Slot {
+            merge: span.merge,
+            backup: self.backup_for(at, working, &route[..span.merge]),
+        };
+        let slots = own.iter().map(slot).collect();
+        let key =
+            GroupKey { route: route.into(), downstream, priorities: working.priorities, slots };
+        if let Some(&id) = self.by_key.get(&key) {
+            return id;
+        }
+        let id = self.free_groups.pop_front().unwrap_or(GroupId(self.groups.len() as u32));
+        // After a restart the data plane may still hold another group's choice under this ID.
+        self.outputs.push_back(Output::Select(id, Selection::Working));
+        self.each_backup(&key, |backup| backup.groups.extend([id]));
+        self.by_key.insert(key.clone(), id);
+        self.groups.insert(id, Group::new(key));
+        id
+    }
+
+    fn join(&mut self, lsp: L, Member { working, group: id }: &Member) {
+        let Some(group) = self.groups.get_mut(id) else { return };
+        group.add(working);
+        for slot in &group.key.slots {
+            self.backups.entry(slot.backup).and_modify(|backup| backup.add(working));
+        }
+        self.by_group.insert((*id, lsp));
+    }
+
+    fn leave(&mut self, lsp: L, Member { working, group: id }: &Member) {
+        let Some(group) = self.groups.get_mut(id) else { return };
+        group.remove(working);
+        for slot in &group.key.slots {
+            self.backups.entry(slot.backup).and_modify(|backup| backup.remove(working));
+        }
+        self.by_group.remove(&(*id, lsp));
+    }
+
+    fn after_leaving(&mut self, at: Situation<'_>, id: GroupId) {
+        if self.groups.get(&id).is_some_and(|group| group.lsps > 0) {
+            return self.evaluate(at, id);
+        }
+        let Some(group) = self.groups.remove(&id) else { return };
+        self.by_key.remove(&group.key);
+        self.timers.cancel(Timer::Group(id));
+        self.free_groups.push_back(id);
+        self.outcomes_changed |= !group.outcomes.is_empty();
+        self.outputs.push_back(Output::Select(id, Selection::Working));
+        self.each_backup(&group.key, |backup| {
+            backup.groups.remove(&id);
+            backup.claims.remove(&id);
+        });
+        for slot in &group.key.slots {
+            self.settle(slot.backup);
+        }
+    }
+
+    fn each_backup(&mut self, key: &GroupKey, change: impl Fn(&mut Backup)) {
+        for slot in &key.slots {
+            self.backups.entry(slot.backup).and_modify(&change);
+        }
+    }
+}
