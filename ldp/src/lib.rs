@@ -1,0 +1,3 @@
+//! The Label Distribution Protocol (RFC 5036).
+
+pub mod packet;
