@@ -404,7 +404,8 @@ impl Session {
         self.effective().receive.max(last.desired_min_tx) * last.multiplier.into()
     }
 
-    fn detection_deadline(&self) -> Option<Instant> {
+    /// When the peer's silence will be a failure: all that is due of a driver that cannot send.
+    pub fn detection_deadline(&self) -> Option<Instant> {
         self.heard.map(|heard| heard.at + self.detection_time(&heard.packet))
     }
 }
