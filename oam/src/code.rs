@@ -10,6 +10,11 @@ macro_rules! wire_code {
 
         impl $name {
             $(#[doc = concat!("`", $text, "`.")] pub const $constant: Self = Self($value);)*
+
+            /// Whether the value has a name.
+            pub fn is_known(self) -> bool {
+                [$($value),*].contains(&self.0)
+            }
         }
 
         impl std::fmt::Display for $name {

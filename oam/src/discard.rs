@@ -38,6 +38,15 @@ pub enum Discard {
     /// Its sequence number is outside the window.
     #[error("sequence number {0} is outside the window")]
     AuthSequence(u32),
+    /// Its BIP16 is wrong.
+    #[error("wrong BIP16")]
+    Bip16,
+    /// Its function or message type is unknown, or has no meaning where it arrived.
+    #[error("unknown type {0}")]
+    UnknownType(u8),
+    /// More of its kind arrive than are answered.
+    #[error("over the rate limit")]
+    RateLimited,
 }
 
 impl Discard {
@@ -54,6 +63,9 @@ impl Discard {
             Self::AuthKeyId(_) => "auth-key-id",
             Self::AuthFailed => "auth-failed",
             Self::AuthSequence(_) => "auth-sequence",
+            Self::Bip16 => "bip16",
+            Self::UnknownType(_) => "unknown-type",
+            Self::RateLimited => "rate-limited",
         }
     }
 }

@@ -4,5 +4,8 @@
 pub mod bfd;
 mod code;
 mod discard;
+pub mod ping;
+pub mod y1711;
+pub mod y1713;
 
 pub use discard::{Discard, Discards};

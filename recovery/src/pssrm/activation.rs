@@ -368,7 +368,8 @@ impl<L: Ord + Copy> Pssrm<L> {
                 let rejoins = Some(topology.to(route[merge - 1]).router);
                 // A repaired link stays listed: upstream routers may not have heard of the repair.
                 let is_listed = |link| group.outcomes.contains(&outcome(link, rejoins));
-                let down = (0..merge).filter(|&link| !topology.is_up(route[link].link()) || is_listed(link));
+                let down = (0..merge)
+                    .filter(|&link| !topology.is_up(route[link].link()) || is_listed(link));
                 down.map(|link| outcome(link, rejoins)).collect()
             }
             _ => Vec::new(),
