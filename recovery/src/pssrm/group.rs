@@ -89,7 +89,7 @@ impl Group {
 
     pub(super) fn active_slot(&self) -> Option<usize> {
         match self.selection {
-            Selection::Working => None,
+            Selection::Working | Selection::Protection => None,
             Selection::Backup { slot, .. } => Some(slot.into()),
         }
     }
