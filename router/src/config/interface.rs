@@ -1,15 +1,12 @@
 //! `[[interface]]`.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use switchback_mpls::Bandwidth;
 use switchback_topology::document::Invalid;
-use switchback_topology::duration;
 
-use super::within;
+use super::BfdConfig;
 
 /// What runs on one interface.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -27,26 +24,6 @@ pub struct InterfaceConfig {
     pub bfd: Option<BfdConfig>,
 }
 
-/// An interface's `bfd`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, rename_all = "kebab-case", deny_unknown_fields)]
-#[non_exhaustive]
-pub struct BfdConfig {
-    /// The time between packets, each way.
-    #[serde(with = "duration")]
-    pub interval: Duration,
-    /// How many packets may be missed.
-    pub multiplier: u8,
-    /// The neighbour's address, where neither the topology nor the subnet gives it.
-    pub peer: Option<IpAddr>,
-}
-
-impl Default for BfdConfig {
-    fn default() -> Self {
-        Self { interval: Duration::from_millis(100), multiplier: 3, peer: None }
-    }
-}
-
 pub(super) fn check(interfaces: &[InterfaceConfig]) -> Result<(), Invalid> {
     let mut names = BTreeSet::new();
     for (i, InterfaceConfig { name, bfd, .. }) in interfaces.iter().enumerate() {
@@ -61,9 +38,7 @@ pub(super) fn check(interfaces: &[InterfaceConfig]) -> Result<(), Invalid> {
             return Err(Invalid::new(key("name"), format!("{name} is configured twice")));
         }
         if let Some(bfd) = bfd {
-            let intervals = Duration::from_micros(3300)..=Duration::from_secs(60);
-            within(key("bfd.interval"), bfd.interval, intervals)?;
-            within(key("bfd.multiplier"), bfd.multiplier, 1..=u8::MAX)?;
+            bfd.check(|field| format!("interface[{i}].bfd.{field}"))?;
         }
     }
     Ok(())

@@ -2,6 +2,7 @@
 //!
 //! What is serialised here reads back as the same configuration.
 
+mod bfd;
 mod interface;
 mod recovery;
 mod tunnel;
@@ -10,7 +11,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
-pub use interface::{BfdConfig, InterfaceConfig};
+pub use bfd::BfdConfig;
+pub use interface::InterfaceConfig;
 pub use recovery::{Activation, RecoveryConfig};
 use serde::{Deserialize, Serialize};
 use switchback_mpls::RouterId;

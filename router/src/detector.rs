@@ -1,0 +1,358 @@
+//! Link failure detection: carrier and BFD, joined into one verdict for each interface.
+//!
+//! The [`Detector`] shares nothing with the router, so that a driver can run it on a thread of its
+//! own. Each time that thread wakes it hands over every queued datagram, then any stall, then calls
+//! [`Detector::handle_timeout`], and drains the `poll_*` methods.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use ipnetwork::IpNetwork;
+use serde::Serialize;
+use switchback_mpls::{Interface, InterfaceId};
+use switchback_oam::bfd::{self, AuthType, Diagnostic, Packet, Session, State, Verdict};
+use switchback_oam::{Discard, Discards};
+use switchback_topology::Topology;
+
+use crate::config::Config;
+use crate::{Cause, Liveness};
+
+/// How long a session that is no longer configured goes on telling its peer so (RFC 5880 §6.8.16).
+const FAREWELL: Duration = Duration::from_secs(3);
+
+/// A BFD control packet to send: to UDP port 3784, from a port above 49151, with TTL 255.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BfdDatagram {
+    /// The interface that it must leave by.
+    pub interface: InterfaceId,
+    /// This router's address there.
+    pub source: IpAddr,
+    /// The neighbour's.
+    pub destination: IpAddr,
+    /// The UDP payload.
+    pub payload: Vec<u8>,
+}
+
+/// A row of `show bfd`.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct BfdRow {
+    /// The interface's name.
+    pub interface: String,
+    /// The neighbour's address, once known.
+    pub peer: Option<IpAddr>,
+    /// The session's state.
+    pub state: State,
+    /// How often it has failed.
+    pub downs: u64,
+    /// The agreed time between our packets.
+    pub interval_ms: f64,
+    /// How long the neighbour may be silent.
+    pub detection_ms: Option<f64>,
+    /// Why the session is not up, or the link not in use.
+    pub reason: Option<String>,
+    /// How long it has been in this state.
+    pub seconds_in_state: u64,
+    /// The state that the neighbour reports.
+    pub remote_state: Option<State>,
+    /// The authentication method.
+    pub authentication: Option<AuthType>,
+    /// Packets sent.
+    pub sent: u64,
+    /// Packets accepted.
+    pub received: u64,
+    /// Packets dropped, by reason.
+    pub discards: Discards,
+}
+
+/// Watches every interface of one router.
+#[derive(Debug)]
+pub struct Detector {
+    seed: u64,
+    /// By interface name, whether or not such an interface exists yet.
+    watches: BTreeMap<String, Watch>,
+    links: BTreeMap<InterfaceId, Link>,
+    topology: Topology,
+    verdicts: VecDeque<Liveness>,
+    discards: Discards,
+}
+
+#[derive(Debug)]
+struct Link {
+    interface: Interface,
+    /// The last verdict given.
+    up: bool,
+}
+
+#[derive(Debug)]
+struct Watch {
+    session: Session,
+    config: bfd::Config,
+    configured_peer: Option<IpAddr>,
+    /// The configured peer, or the one that the topology or the subnet implies.
+    known_peer: Option<IpAddr>,
+    /// The sender of the last packet accepted.
+    heard_from: Option<IpAddr>,
+    /// Our address and the neighbour's, while the interface can carry packets between them.
+    path: Option<(InterfaceId, IpAddr, IpAddr)>,
+    retire_at: Option<Instant>,
+    discards: Discards,
+    last_discard: Option<Discard>,
+}
+
+impl Detector {
+    /// A detector that knows no interface yet. Each router needs a seed of its own.
+    pub fn new(now: Instant, config: &Config, topology: &Topology, seed: u64) -> Self {
+        let mut detector = Self {
+            seed,
+            watches: BTreeMap::new(),
+            links: BTreeMap::new(),
+            topology: Topology::default(),
+            verdicts: VecDeque::new(),
+            discards: Discards::default(),
+        };
+        detector.reconfigure(now, config, topology);
+        detector
+    }
+
+    /// Applies a new configuration. Sessions that remain are changed in place and stay up.
+    pub fn reconfigure(&mut self, now: Instant, config: &Config, topology: &Topology) {
+        self.topology = topology.clone();
+        for (name, watch) in &mut self.watches {
+            if config.interface(name).is_none_or(|interface| interface.bfd.is_none()) {
+                watch.retire(now);
+            }
+        }
+        for interface in &config.interfaces {
+            let Some(bfd) = &interface.bfd else { continue };
+            self.seed = self.seed.wrapping_add(0x9E37_79B9_7F4A_7C15);
+            let watch = self.watches.entry(interface.name.clone());
+            let watch = watch.or_insert_with(|| Watch::new(now, bfd.session(), self.seed));
+            (watch.config, watch.configured_peer, watch.retire_at) =
+                (bfd.session(), bfd.peer, None);
+            watch.session.reconfigure(now, bfd.session());
+        }
+        self.find_paths();
+        self.judge(Cause::Bfd);
+    }
+
+    /// Tells every neighbour that BFD stops on purpose, so that none takes it for a failure.
+    pub fn shutdown(&mut self, now: Instant) {
+        self.watches.values_mut().for_each(|watch| watch.retire(now));
+    }
+
+    /// Takes an interface that is new or has changed. A new one gets a verdict either way.
+    pub fn handle_interface(&mut self, now: Instant, interface: &Interface) {
+        if let (false, Some(watch)) = (interface.up, self.watches.get_mut(&interface.name)) {
+            watch.session.handle_path_down(now);
+        }
+        let known = self.links.get(&interface.id).map(|link| link.up);
+        let up = known.unwrap_or_else(|| !works(interface, &self.watches));
+        self.links.insert(interface.id, Link { interface: interface.clone(), up });
+        self.find_paths();
+        self.judge(Cause::Carrier);
+    }
+
+    /// Forgets an interface that no longer exists.
+    pub fn handle_interface_removed(&mut self, now: Instant, id: InterfaceId) {
+        if let Some(link) = self.links.get(&id) {
+            self.handle_interface(now, &Interface { up: false, ..link.interface.clone() });
+            self.links.remove(&id);
+        }
+    }
+
+    /// Takes the payload of a datagram to UDP port 3784, which arrived at `at`.
+    pub fn handle_datagram(
+        &mut self,
+        at: Instant,
+        interface: InterfaceId,
+        source: IpAddr,
+        ttl: u8,
+        payload: &[u8],
+    ) {
+        let link = self.links.get(&interface).filter(|link| link.interface.up);
+        let Some(watch) = link.and_then(|link| self.watches.get_mut(&link.interface.name)) else {
+            return self.discards.count(Discard::NoSession);
+        };
+        match watch.receive(at, source, ttl, payload) {
+            Ok(()) if watch.heard_from.replace(source) != Some(source) => self.find_paths(),
+            Ok(()) => {}
+            Err(discard) => {
+                self.discards.count(discard);
+                watch.discards.count(discard);
+                watch.last_discard = Some(discard);
+            }
+        }
+        self.judge(Cause::Bfd);
+    }
+
+    /// Says that the driver could not run during the `stall` before `now`, which then does not
+    /// count as any neighbour's silence.
+    pub fn handle_stall(&mut self, now: Instant, stall: Duration) {
+        self.watches.values_mut().for_each(|watch| watch.session.handle_stall(now, stall));
+    }
+
+    /// Acts on the timers that are due.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        self.watches.retain(|_, watch| watch.retire_at.is_none_or(|at| now < at));
+        self.watches.values_mut().for_each(|watch| watch.session.handle_timeout(now));
+        self.judge(Cause::Bfd);
+    }
+
+    /// The next datagram to send.
+    pub fn poll_transmit(&mut self, now: Instant) -> Option<BfdDatagram> {
+        self.watches.values_mut().find_map(|watch| {
+            let (interface, source, destination) = watch.path?;
+            let payload = watch.session.poll_transmit(now)?;
+            Some(BfdDatagram { interface, source, destination, payload })
+        })
+    }
+
+    /// The next change in whether a link works.
+    pub fn poll_liveness(&mut self) -> Option<Liveness> {
+        self.verdicts.pop_front()
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) is next due.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let deadline = |watch: &Watch| match watch.path {
+            Some(_) => watch.session.poll_timeout(),
+            None => watch.session.detection_deadline(),
+        };
+        self.watches.values().filter_map(deadline).min()
+    }
+
+    /// `show bfd`: a row for each interface that is configured for it.
+    pub fn rows(&self, now: Instant) -> Vec<BfdRow> {
+        let configured = self.watches.iter().filter(|(_, watch)| watch.retire_at.is_none());
+        configured.map(|(name, watch)| watch.row(now, name, named(&self.links, name))).collect()
+    }
+
+    /// Every datagram dropped, on whichever interface.
+    pub fn discards(&self) -> &Discards {
+        &self.discards
+    }
+
+    fn find_paths(&mut self) {
+        for (name, watch) in &mut self.watches {
+            let interface = named(&self.links, name);
+            let implied = || implied_peer(interface?, &self.topology);
+            watch.known_peer = watch.configured_peer.or_else(implied);
+            watch.path = interface.filter(|interface| interface.up).and_then(|interface| {
+                let peer = watch.known_peer.or(watch.heard_from)?;
+                Some((interface.id, local_address(interface, peer)?, peer))
+            });
+        }
+    }
+
+    fn judge(&mut self, cause: Cause) {
+        for (&interface, link) in &mut self.links {
+            let up = works(&link.interface, &self.watches);
+            if std::mem::replace(&mut link.up, up) != up {
+                self.verdicts.push_back(Liveness { interface, up, cause });
+            }
+        }
+    }
+}
+
+impl Watch {
+    fn new(now: Instant, config: bfd::Config, seed: u64) -> Self {
+        Self {
+            session: Session::new(now, config.clone(), seed),
+            config,
+            configured_peer: None,
+            known_peer: None,
+            heard_from: None,
+            path: None,
+            retire_at: None,
+            discards: Discards::default(),
+            last_discard: None,
+        }
+    }
+
+    fn retire(&mut self, now: Instant) {
+        self.config.admin_down = true;
+        self.session.reconfigure(now, self.config.clone());
+        self.retire_at.get_or_insert(now + FAREWELL);
+    }
+
+    fn receive(&mut self, at: Instant, from: IpAddr, ttl: u8, data: &[u8]) -> Result<(), Discard> {
+        // The address picks the session only for a packet that does not name it (RFC 5881 §3, §6).
+        // A neighbour that was merely overheard gives way to another once it has fallen silent.
+        let current = self.session.status().remote.and(self.heard_from);
+        let stranger = self.known_peer.or(current).is_some_and(|peer| peer != from);
+        if stranger && Packet::decode(data)?.your_discriminator == 0 {
+            return Err(Discard::NoSession);
+        }
+        self.session.handle_datagram(at, ttl, data)?;
+        self.last_discard = None;
+        Ok(())
+    }
+
+    fn row(&self, now: Instant, name: &str, interface: Option<&Interface>) -> BfdRow {
+        let status = self.session.status();
+        let remote_state = status.remote.map(|packet| packet.state);
+        let reason = match (status.state, interface, self.last_discard) {
+            (State::Up, ..) => status.damped_until.map(|until| {
+                format!("damped for {:.1}s", until.saturating_duration_since(now).as_secs_f64())
+            }),
+            (State::AdminDown, ..) => Some("shut down here".into()),
+            (_, None, _) => Some("no such interface".into()),
+            (_, Some(Interface { up: false, .. }), _) => Some("no carrier".into()),
+            (_, _, Some(discard)) => Some(format!("dropping packets: {discard}")),
+            _ if self.path.is_none() => Some("no address for this end or the peer".into()),
+            _ if remote_state == Some(State::AdminDown) => Some("shut down by the peer".into()),
+            _ if status.diagnostic != Diagnostic::NONE => Some(status.diagnostic.to_string()),
+            _ => Some("waiting for the peer".into()),
+        };
+        let milliseconds = |time: Duration| time.as_micros() as f64 / 1e3;
+        BfdRow {
+            interface: name.to_owned(),
+            peer: self.known_peer.or(self.heard_from),
+            state: status.state,
+            downs: status.downs,
+            interval_ms: milliseconds(status.transmit_interval),
+            detection_ms: status.detection_time.map(milliseconds),
+            reason,
+            seconds_in_state: now.saturating_duration_since(status.since).as_secs(),
+            remote_state,
+            authentication: self.config.authentication.as_ref().map(|auth| auth.auth_type()),
+            sent: status.sent,
+            received: status.received,
+            discards: self.discards.clone(),
+        }
+    }
+}
+
+fn named<'a>(links: &'a BTreeMap<InterfaceId, Link>, name: &str) -> Option<&'a Interface> {
+    links.values().map(|link| &link.interface).find(|interface| interface.name == name)
+}
+
+/// BFD can only take a link away: one that it has never seen work is judged by carrier alone.
+fn works(interface: &Interface, watches: &BTreeMap<String, Watch>) -> bool {
+    let failed = |watch: &Watch| watch.session.verdict() == Verdict::Failed;
+    interface.up && !watches.get(&interface.name).is_some_and(failed)
+}
+
+/// The far end according to the topology, or else the other address of a subnet of two.
+fn implied_peer(interface: &Interface, topology: &Topology) -> Option<IpAddr> {
+    let listed = interface.ipv4().find_map(|local| topology.peer_address(local.ip()));
+    let other = |address: &IpNetwork| match (address.ip(), address.prefix()) {
+        (IpAddr::V4(local), 30) => Some(IpAddr::V4((local.to_bits() ^ 3).into())),
+        (IpAddr::V4(local), 31) => Some(IpAddr::V4((local.to_bits() ^ 1).into())),
+        (IpAddr::V6(local), 127) => Some(IpAddr::V6((local.to_bits() ^ 1).into())),
+        _ => None,
+    };
+    let paired = || interface.addresses.iter().filter_map(other).min();
+    listed.map(IpAddr::V4).or_else(paired)
+}
+
+/// Our address in the peer's subnet, or else any of its family.
+fn local_address(interface: &Interface, peer: IpAddr) -> Option<IpAddr> {
+    let family = interface.addresses.iter().filter(|local| local.is_ipv4() == peer.is_ipv4());
+    family.min_by_key(|local| !local.contains(peer)).map(IpNetwork::ip)
+}
+
+#[cfg(test)]
+mod tests;
