@@ -269,3 +269,22 @@ fn a_key_is_replaced_on_a_session_that_stays_up() {
     }
     assert_eq!((pair.downs(), pair.discards), ([0, 0], vec![]));
 }
+
+/// The digests were computed with Python's hashlib.
+#[test]
+fn digests_match_values_computed_elsewhere() {
+    for (auth_type, packet) in [
+        (
+            AuthType::MD5,
+            "204403300000000100000000000f4240000f424000000000021801000000000937e01d3ec251bcc870415b1c4c1b7ef6",
+        ),
+        (
+            AuthType::METICULOUS_SHA1,
+            "204403340000000100000000000f4240000f424000000000051c0100000000095f108c355d823ff17a9ed2bd86446133e11389f7",
+        ),
+    ] {
+        let now = Instant::now();
+        let mut session = Session::new(now, signed(auth_type, &[(1, "secret")]), 1);
+        assert_eq!(session.handle_datagram(now, TTL, &hex::decode(packet).unwrap()), Ok(()));
+    }
+}

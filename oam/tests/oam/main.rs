@@ -2,6 +2,10 @@
 #![allow(clippy::unwrap_used)]
 
 mod bfd;
+mod ping;
+mod wire;
+mod y1711;
+mod y1713;
 
 use std::time::Duration;
 
