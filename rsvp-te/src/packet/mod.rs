@@ -29,3 +29,6 @@ pub use route::{Node, RouteHop};
 
 /// RSVP's IP protocol number.
 pub const IP_PROTOCOL: u8 = 46;
+
+pub(crate) use message::{HEADER, seal, split_bundled, split_message, verify_checksum};
+pub(crate) use object::split_object;

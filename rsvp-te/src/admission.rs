@@ -1,0 +1,88 @@
+//! One link's bandwidth: who holds it, at which priority (RFC 3209 §4.7.3), and who shares (§2.5).
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use switchback_mpls::Bandwidth;
+
+use crate::LspId;
+use crate::packet::Session;
+
+/// Bits a second held at each priority or a stronger one. Wide enough for any sum.
+type ByPriority = [u128; 8];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Booking {
+    pub(crate) bandwidth: Bandwidth,
+    pub(crate) priority: u8,
+    /// With the session's other shared bookings it takes only as much as the largest.
+    pub(crate) shared: bool,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Ledger {
+    bookings: BTreeMap<(Session, LspId), Booking>,
+    weakest_last: BTreeSet<(u8, LspId)>,
+    held: ByPriority,
+}
+
+impl Ledger {
+    /// What is held at this priority or a stronger one.
+    pub(crate) fn held(&self, priority: u8) -> Bandwidth {
+        let held = self.held[usize::from(priority.min(7))];
+        Bandwidth::from_bps(held.try_into().unwrap_or(u64::MAX))
+    }
+
+    /// Whether the LSP could have this booking, once all weaker than its `priority` are preempted.
+    pub(crate) fn admits(&self, key: (Session, LspId), wanted: Booking, limit: Bandwidth) -> bool {
+        let current = self.bookings.get(&key).copied();
+        if wanted.bandwidth <= current.map_or(Bandwidth::ZERO, |booking| booking.bandwidth) {
+            return true;
+        }
+        let level = usize::from(wanted.priority);
+        let others = self.held[level] - self.session_total(key, current)[level];
+        others + self.session_total(key, Some(wanted))[level] <= limit.bps().into()
+    }
+
+    /// Makes, changes or ends an LSP's booking, whether or not it fits.
+    pub(crate) fn set(&mut self, key: (Session, LspId), booking: Option<Booking>) {
+        let new = booking.filter(|booking| booking.bandwidth > Bandwidth::ZERO);
+        let old = match new {
+            Some(new) => self.bookings.insert(key, new),
+            None => self.bookings.remove(&key),
+        };
+        if old == new {
+            return;
+        }
+        let (before, after) = (self.session_total(key, old), self.session_total(key, new));
+        for (level, held) in self.held.iter_mut().enumerate() {
+            *held = *held - before[level] + after[level];
+        }
+        if let Some(old) = old {
+            self.weakest_last.remove(&(old.priority, key.1));
+        }
+        self.weakest_last.extend(new.map(|new| (new.priority, key.1)));
+    }
+
+    /// While more than the limit is held, the LSP to give way: the newest of the weakest.
+    pub(crate) fn victim(&self, limit: Bandwidth) -> Option<LspId> {
+        self.weakest_last.last().filter(|_| self.held[7] > limit.bps().into()).map(|&(_, id)| id)
+    }
+
+    /// What the session would hold if this were the LSP's booking.
+    fn session_total(&self, (session, id): (Session, LspId), own: Option<Booking>) -> ByPriority {
+        let siblings = self.bookings.range((session, LspId::MIN)..=(session, LspId::MAX));
+        let siblings = siblings.filter(|&(key, _)| key.1 != id).map(|(_, &booking)| booking);
+        let (mut shared, mut fixed) = ([0; 8], [0; 8]);
+        for booking in siblings.chain(own) {
+            let bps = u128::from(booking.bandwidth.bps());
+            for level in usize::from(booking.priority)..8 {
+                if booking.shared {
+                    shared[level] = bps.max(shared[level]);
+                } else {
+                    fixed[level] += bps;
+                }
+            }
+        }
+        std::array::from_fn(|level| shared[level] + fixed[level])
+    }
+}

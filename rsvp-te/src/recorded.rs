@@ -1,0 +1,60 @@
+//! A recorded route, read as one entry a router.
+
+use std::net::Ipv4Addr;
+
+use serde::Serialize;
+use switchback_mpls::{Label, RouterId};
+
+use crate::packet::{Node, RouteHop};
+
+/// What one router recorded of itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct RecordedHop {
+    /// Its address on the link that faces this router.
+    pub address: Option<Ipv4Addr>,
+    /// Its router ID (RFC 4561).
+    pub node: Option<RouterId>,
+    /// The label that it expects.
+    pub label: Option<Label>,
+    /// What it says of its backup: the protection constants of [`RouteHop`].
+    pub flags: u8,
+}
+
+/// Groups subobjects by router. A router may record its ID, its address or both, in that order,
+/// and a label after either.
+pub(crate) fn by_router(route: &[RouteHop]) -> Vec<RecordedHop> {
+    let label_at = |index: usize| match route.get(index)?.node {
+        Node::Label { flags, label, .. } if flags & RouteHop::UPSTREAM_LABEL == 0 => {
+            Label::new(label).ok()
+        }
+        _ => None,
+    };
+    let mut hops: Vec<RecordedHop> = Vec::new();
+    for (index, subobject) in route.iter().enumerate() {
+        let (address, flags) = match subobject.node {
+            Node::Ipv4 { address, flags, .. } => (address, flags),
+            Node::Unnumbered { router, flags, .. } => (router, flags & !RouteHop::NODE_ID),
+            _ => continue,
+        };
+        let label = label_at(index + 1);
+        let is_node = flags & RouteHop::NODE_ID != 0;
+        let flags = flags & !RouteHop::NODE_ID;
+        match hops.last_mut() {
+            Some(hop)
+                if !is_node
+                    && hop.address.is_none()
+                    && hop.label.is_none_or(|l| Some(l) == label) =>
+            {
+                (hop.address, hop.label, hop.flags) = (Some(address), label, hop.flags | flags);
+            }
+            _ => hops.push(RecordedHop {
+                address: (!is_node).then_some(address),
+                node: is_node.then_some(RouterId(address)),
+                label,
+                flags,
+            }),
+        }
+    }
+    hops
+}

@@ -1,0 +1,176 @@
+//! What makes a Path or a Resv unacceptable, whatever state this router has.
+
+use std::net::Ipv4Addr;
+
+use ipnetwork::Ipv4Network;
+
+use super::local::Local;
+use super::receive::Received;
+use crate::Link;
+use crate::packet::{Class, InterfaceTlv, Node, Object, Problem, Protection, RouteHop};
+use crate::stored::find;
+
+/// The most that one LSP's Path or Resv may have stored.
+pub(super) const MAX_STORED: usize = 16 * 1024;
+
+const IPV4: u16 = 0x0800;
+pub(super) const IPV6: u16 = 0x86DD;
+const MPLS: u16 = 0x8847;
+/// The link flags that a link with no protection of its own satisfies (RFC 3471 §7.1).
+const UNPROTECTED_LINK: u32 = 0x02;
+
+/// What becomes of an object that is not understood (RFC 2205 §3.10).
+enum Fate {
+    Reject(Problem),
+    Ignore,
+    Keep,
+}
+
+fn fate(object: &Object) -> Fate {
+    let (class, c_type) = object.kind();
+    if !matches!(object, Object::Unknown(_) | Object::Private(_)) {
+        return Fate::Keep;
+    }
+    match (class, c_type) {
+        (Class::NULL | Class::SCOPE, _) | (Class(128..=191), _) => Fate::Ignore,
+        (Class::POLICY_DATA | Class::ADSPEC, _) | (Class(192..), _) => Fate::Keep,
+        (Class::SENDER_TSPEC | Class::FLOWSPEC, 2) => Fate::Reject(Problem::BAD_TSPEC),
+        (Class::LABEL | Class::UPSTREAM_LABEL, 1 | 2) => Fate::Reject(Problem::UNACCEPTABLE_LABEL),
+        _ if class.name().is_some() => Fate::Reject(Problem::unknown_c_type(class, c_type)),
+        _ => Fate::Reject(Problem::unknown_class(class, c_type)),
+    }
+}
+
+pub(super) fn understood(objects: &[Object]) -> Result<(), Problem> {
+    objects.iter().try_for_each(|object| match fate(object) {
+        Fate::Reject(problem) => Err(problem),
+        Fate::Ignore | Fate::Keep => Ok(()),
+    })
+}
+
+/// Whether an object belongs to the state that a message sets up, and not just to this one hop.
+pub(super) fn is_state(object: &Object) -> bool {
+    let this_hop_only = matches!(
+        object.class(),
+        Class::SESSION
+            | Class::RSVP_HOP
+            | Class::TIME_VALUES
+            | Class::INTEGRITY
+            | Class::MESSAGE_ID
+            | Class::MESSAGE_ID_ACK
+            | Class::RECOVERY_LABEL
+            | Class::SUGGESTED_LABEL
+            | Class::LABEL_SET
+    );
+    !this_hop_only && matches!(fate(object), Fate::Keep)
+}
+
+pub(super) fn payload(path: &[Object]) -> Option<u16> {
+    find!(path, LabelRequest)
+        .map(|request| request.l3pid)
+        .or(find!(path, GeneralizedLabelRequest).map(|request| request.payload))
+}
+
+fn require(condition: bool, problem: Problem) -> Result<(), Problem> {
+    condition.then_some(()).ok_or(problem)
+}
+
+/// Whether an IPv4 subobject's prefix holds an address.
+pub(super) fn covers(hop: &RouteHop, address: Ipv4Addr) -> bool {
+    matches!(hop.node, Node::Ipv4 { address: base, prefix, .. }
+        if Ipv4Network::new(base, prefix).is_ok_and(|network| network.contains(address)))
+}
+
+/// The exclusions that must be honoured (RFC 4874 §3.1).
+fn exclusions(path: &[Object]) -> impl Iterator<Item = &RouteHop> {
+    find!(path, ExcludeRoute).into_iter().flatten().filter(|hop| !hop.loose)
+}
+
+fn excludes_link(exclusion: &RouteHop, link: &Link, router_id: Ipv4Addr) -> bool {
+    match (&exclusion.node, link.unnumbered) {
+        (Node::Srlg { id }, _) => link.srlgs.contains(id),
+        (&Node::Unnumbered { router, id, .. }, Some(ends)) => {
+            [(router_id, ends.local_id), (ends.remote_router.0, ends.remote_id)]
+                .contains(&(router, id))
+        }
+        _ => covers(exclusion, link.address.ip()),
+    }
+}
+
+/// RFC 4872 §14.2 and §15.3.
+fn check_protection(path: &[Object]) -> Result<(), Problem> {
+    let protection = find!(path, Protection).copied().unwrap_or_default();
+    let link_flags = find!(path, LinkProtection).copied().unwrap_or(protection.link_flags.into());
+    let secondary = protection.flags & Protection::SECONDARY != 0;
+    let protecting = protection.flags & Protection::PROTECTING != 0;
+    require(
+        link_flags & 0x3F == 0 || link_flags & UNPROTECTED_LINK != 0,
+        Problem::UNSUPPORTED_LINK_PROTECTION,
+    )?;
+    require((protection.scheme & 0x3F).count_ones() <= 1, Problem::UNSUPPORTED_LSP_PROTECTION)?;
+    require(protecting || !secondary, Problem::PROTECTION_NOT_APPLICABLE)?;
+    if let Some(primary) = find!(path, PrimaryPathRoute) {
+        require(!primary.is_empty(), Problem::BAD_PRIMARY_PATH_ROUTE)?;
+        require(secondary, Problem::PRIMARY_PATH_ROUTE_NOT_APPLICABLE)?;
+    }
+    Ok(())
+}
+
+impl Local {
+    pub(super) fn is_recorded_in(&self, objects: &[Object]) -> bool {
+        let route = find!(objects, RecordRoute).into_iter().flatten();
+        route.filter_map(RouteHop::address).any(|address| self.is_local(address))
+    }
+
+    pub(super) fn check_path(&self, received: &Received, is_tail: bool) -> Result<(), Problem> {
+        let path = received.objects();
+        require(!self.is_recorded_in(path), Problem::ROUTING_LOOP)?;
+        // RFC 3209 §4.2.5: a router that only forwarded the Path will not switch labels.
+        let forwarded = received.datagram.ttl < received.message.send_ttl;
+        require(received.peer.interface.is_some() || !forwarded, Problem::NON_RSVP_HOP)?;
+        if let Some(request) = find!(path, GeneralizedLabelRequest) {
+            require(request.encoding == 1, Problem::UNSUPPORTED_ENCODING)?;
+            require((1..=4).contains(&request.switching), Problem::SWITCHING_TYPE)?;
+        }
+        let known_payload = matches!(payload(path), Some(0 | IPV4 | IPV6 | MPLS));
+        require(known_payload || !is_tail, Problem::UNSUPPORTED_PAYLOAD)?;
+        check_protection(path)?;
+
+        let link = self.link(received.peer);
+        // RFC 3477 §4.1.
+        for tlv in find!(path, InterfaceHop).into_iter().flat_map(|(_, tlvs)| tlvs) {
+            if let InterfaceTlv::Index { router, id } = *tlv {
+                let ends = link.and_then(|link| link.unnumbered);
+                let known =
+                    ends.is_some_and(|ends| (ends.remote_router.0, ends.remote_id) == (router, id));
+                require(known, Problem::UNKNOWN_INTERFACE)?;
+            }
+        }
+        // RFC 4874 §3.2, rule 1.
+        for exclusion in exclusions(path) {
+            let names_router = match exclusion.node {
+                Node::Ipv4 { flags: 1, .. } => self.addresses().any(|own| covers(exclusion, own)),
+                Node::Unnumbered { attribute: 1, router, .. } => router == self.router_id(),
+                _ => link.is_some_and(|link| excludes_link(exclusion, link, self.router_id())),
+            };
+            require(!names_router, Problem::LOCAL_NODE_EXCLUDED)?;
+        }
+        Ok(())
+    }
+
+    /// Whether a Path may leave over a link, on this explicit route.
+    pub(super) fn check_link(&self, path: &[Object], link: &Link) -> Result<(), Problem> {
+        if let (Some((affinities, _)), Some(groups)) =
+            (find!(path, SessionAttributeWithAffinities), link.groups)
+        {
+            require(affinities.accepts(groups), Problem::NO_ROUTE)?;
+        }
+        let onward =
+            || find!(path, ExplicitRoute).into_iter().flatten().filter_map(RouteHop::address);
+        let blocked = exclusions(path).any(|exclusion| {
+            excludes_link(exclusion, link, self.router_id())
+                || onward().any(|address| covers(exclusion, address))
+        });
+        require(!blocked, Problem::BLOCKED_BY_EXCLUSION)
+    }
+}

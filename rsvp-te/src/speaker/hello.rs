@@ -1,0 +1,185 @@
+//! Hello: noticing that a neighbour has gone or restarted (RFC 3209 §5, RFC 3473 §9.3, RFC 8370 §3).
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::Speaker;
+use super::local::{Local, Timer};
+use super::receive::Received;
+use super::sweep::{Scope, Task};
+use crate::neighbor::{Envelope, Peer};
+use crate::packet::{Hello, Message, MessageType, Object, RestartCapability};
+use crate::stored::find;
+use crate::{Discard, HelloState, NeighborStatus};
+
+/// The bits of the CAPABILITY object (RFC 5063 §4.2, RFC 8370 §3.1, §4.1).
+pub(super) const WANTS_RECOVERY_PATH: u32 = 0x02;
+const SENDS_RECOVERY_PATH: u32 = 0x04;
+const REFRESH_INDEPENDENT: u32 = 0x08;
+const FLOW_CONTROL: u32 = 0x10;
+
+/// A router with no LSPs is forgotten after so long a silence.
+const IDLE: Duration = Duration::from_secs(120);
+/// The longest that a neighbour may take to restart, or to recover, whatever it asks for.
+const MAX_RESTART: Duration = Duration::from_secs(3600);
+
+fn duration(milliseconds: u32) -> Duration {
+    Duration::from_millis(milliseconds.into()).min(MAX_RESTART)
+}
+
+fn milliseconds(duration: Duration) -> u32 {
+    duration.min(MAX_RESTART).as_millis() as u32
+}
+
+impl Speaker {
+    /// The routers that this one exchanges messages with.
+    pub fn neighbors(&self) -> impl Iterator<Item = NeighborStatus> {
+        self.local.neighbors.iter().map(|(&peer, neighbor)| NeighborStatus {
+            address: peer.address,
+            interface: peer.interface,
+            hello: neighbor.adjacency.state,
+            refresh_reduction: neighbor.reduces,
+            refresh_independent: self.local.is_refresh_independent(peer),
+            graceful_restart: neighbor.adjacency.restart.is_some_and(|times| times.restart_ms > 0),
+            authenticated: !self.local.keys(peer).is_empty() && !neighbor.windows.is_empty(),
+            lsps_in: neighbor.lsps_in(),
+            lsps_out: neighbor.lsps_out(),
+            queued: neighbor.queued(),
+        })
+    }
+}
+
+impl Local {
+    fn can_be_refresh_independent(&self) -> bool {
+        self.settings.refresh_reduction && self.settings.hello.is_some()
+    }
+
+    pub(super) fn is_refresh_independent(&self, peer: Peer) -> bool {
+        self.can_be_refresh_independent()
+            && self.neighbors.get(&peer).is_some_and(|neighbor| {
+                neighbor.reduces
+                    && neighbor.adjacency.state == HelloState::Up
+                    && neighbor.adjacency.capabilities & REFRESH_INDEPENDENT != 0
+            })
+    }
+
+    fn hello(&mut self, peer: Peer, kind: fn(Hello) -> Object) -> Message {
+        let adjacency = &self.neighbor(peer).adjacency;
+        let waiting = adjacency.state == HelloState::Restarting && adjacency.heard.is_none();
+        let destination_instance = if waiting { 0 } else { adjacency.instance };
+        let mut objects =
+            vec![kind(Hello { source_instance: adjacency.own_instance, destination_instance })];
+
+        // With both times zero, the object still says that this router helps others to restart.
+        let restart_ms = self.settings.restart_time.map_or(0, milliseconds);
+        let recovery_ms = self.recovery.period().map_or(0, milliseconds);
+        objects.push(Object::RestartCapability(RestartCapability { restart_ms, recovery_ms }));
+        let mut capabilities = SENDS_RECOVERY_PATH;
+        if recovery_ms > 0 {
+            capabilities |= WANTS_RECOVERY_PATH;
+        }
+        if self.can_be_refresh_independent() {
+            capabilities |= REFRESH_INDEPENDENT | FLOW_CONTROL;
+        }
+        objects.push(Object::Capability(capabilities));
+        Message { send_ttl: 1, ..Message::new(MessageType::HELLO, objects) }
+    }
+
+    pub(super) fn tend_neighbor(&mut self, peer: Peer) {
+        let now = self.now;
+        let configured =
+            self.link(peer).is_some_and(|link| link.known_neighbor() == Some(peer.address));
+        let neighbor = self.neighbor(peer);
+        let unused = neighbor.lsps_in() + neighbor.lsps_out() + neighbor.unacknowledged.len() == 0;
+        if unused && !configured && now >= neighbor.last_active + IDLE {
+            self.neighbors.remove(&peer);
+            self.left_over.remove(&peer);
+            return;
+        }
+        let Some(interval) = self.settings.hello.filter(|_| peer.interface.is_some()) else {
+            return self.timers.set(Timer::Neighbor(peer), now + IDLE);
+        };
+
+        let adjacency = &mut self.neighbor(peer).adjacency;
+        let dead_at = adjacency.heard.map(|heard| heard + interval * 7 / 2);
+        if adjacency.state == HelloState::Up && dead_at.is_some_and(|dead_at| now >= dead_at) {
+            let restart = adjacency.restart.map_or(0, |times| times.restart_ms);
+            (adjacency.state, adjacency.heard) = (HelloState::Restarting, None);
+            adjacency.hold_until = Some(now + duration(restart));
+        }
+        if adjacency.state == HelloState::Restarting
+            && adjacency.hold_until.is_none_or(|until| now >= until)
+        {
+            self.lose_neighbor(peer);
+        }
+        if self.is_reachable(peer) {
+            let request = self.hello(peer, Object::HelloRequest);
+            self.send_promptly(peer, request, Envelope::Direct);
+        }
+        // A restarted router may not know its neighbours, so one that waits for it calls more often.
+        let restarting = self.neighbor(peer).adjacency.state == HelloState::Restarting;
+        let interval = if restarting { interval.min(Duration::from_secs(1)) } else { interval };
+        let next = now + interval.max(Duration::from_millis(1));
+        self.timers.set(
+            Timer::Neighbor(peer),
+            dead_at.filter(|&at| at > now).map_or(next, |at| at.min(next)),
+        );
+    }
+
+    fn lose_neighbor(&mut self, peer: Peer) {
+        let own_instance = self.rng.random_range(1..=u32::MAX);
+        let neighbor = self.neighbor(peer);
+        let adjacency = &mut neighbor.adjacency;
+        (adjacency.state, adjacency.own_instance) = (HelloState::Lost, own_instance);
+        (adjacency.instance, adjacency.hold_until) = (0, None);
+        // Whatever answers at this address next may be another kind of router.
+        neighbor.reduces = false;
+        self.sweep(Task::Expire, Scope::Peer(peer));
+    }
+
+    pub(super) fn on_hello(&mut self, received: &Received) -> Result<(), Discard> {
+        let (peer, now, objects) = (received.peer, self.now, received.objects());
+        let request = find!(objects, HelloRequest);
+        let hello = *request.or(find!(objects, HelloAck)).ok_or(Discard::MissingObject)?;
+        if hello.source_instance == 0 {
+            return Err(Discard::BadObject);
+        }
+        let adjacency = &mut self.neighbor(peer).adjacency;
+        let known = std::mem::replace(&mut adjacency.instance, hello.source_instance);
+        let reset = known != 0 && known != hello.source_instance;
+        let capabilities = find!(objects, Capability).copied().unwrap_or(0);
+        let changed = (adjacency.capabilities ^ capabilities) & REFRESH_INDEPENDENT != 0;
+        adjacency.capabilities = capabilities;
+        adjacency.restart = find!(objects, RestartCapability).copied();
+
+        // The neighbour returns this router's instance only after it has dropped what it had from
+        // an earlier one, so all that is sent from then on will stay.
+        let two_way = hello.destination_instance == adjacency.own_instance;
+        let came_up = two_way && adjacency.state != HelloState::Up;
+        if two_way || reset || adjacency.state == HelloState::Restarting {
+            adjacency.heard = Some(now);
+        }
+        if two_way || reset {
+            (adjacency.state, adjacency.hold_until) = (HelloState::Up, None);
+        }
+        let recovery = duration(adjacency.restart.map_or(0, |times| times.recovery_ms));
+        if reset {
+            let task = if recovery.is_zero() { Task::Expire } else { Task::Help(now + recovery) };
+            self.sweep(task, Scope::Peer(peer));
+        }
+        if came_up || changed || reset && recovery.is_zero() {
+            self.sweep(Task::Resend, Scope::Peer(peer));
+        }
+        if request.is_some() {
+            let ack = self.hello(peer, Object::HelloAck);
+            // A Hello between router IDs (RFC 4558) is answered from the address that it was sent to.
+            let own = Some(received.datagram.destination).filter(|&address| self.is_local(address));
+            self.send_promptly(peer, ack, own.map_or(Envelope::Direct, Envelope::From));
+            if known != hello.source_instance && !two_way {
+                self.timers.set(Timer::Neighbor(peer), now);
+            }
+        }
+        Ok(())
+    }
+}
