@@ -51,7 +51,17 @@ impl Document {
         Self { path: path.into(), text: text.into() }
     }
 
-    /// Reads UTF-8, or the UTF-16 that a byte-order mark declares.
+    /// The file that it came from.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The text.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
+    /// Reads UTF-8, or what a byte-order mark or an XML declaration names.
     pub fn read(path: &Path) -> Result<Self, FileError> {
         let fail = |line, message| FileError { path: path.to_owned(), line, key: None, message };
         let mut bytes = Vec::new();
@@ -61,7 +71,8 @@ impl Document {
         if bytes.len() as u64 > LARGEST_FILE {
             return Err(fail(None, format!("is larger than {} MiB", LARGEST_FILE >> 20)));
         }
-        let (text, encoding, malformed) = encoding_rs::UTF_8.decode(&bytes);
+        let (text, encoding, malformed) =
+            declared(&bytes).unwrap_or(encoding_rs::UTF_8).decode(&bytes);
         let bad = if malformed { text.find(char::REPLACEMENT_CHARACTER) } else { text.find('\0') };
         match bad {
             Some(offset) => {
@@ -106,6 +117,14 @@ impl Document {
         let line = offset.map(|offset| line_at(&self.text, offset));
         FileError { path: self.path.clone(), line, key, message: message.trim().to_owned() }
     }
+}
+
+/// The encoding in an XML declaration. One that can be read as ASCII is not UTF-16, whatever it says.
+fn declared(bytes: &[u8]) -> Option<&'static encoding_rs::Encoding> {
+    let declaration = bytes.strip_prefix(b"<?xml")?.split(|&byte| byte == b'>').next()?;
+    let (_, rest) = std::str::from_utf8(declaration).ok()?.split_once("encoding")?;
+    let label = rest.split(['"', '\'']).nth(1)?;
+    Some(encoding_rs::Encoding::for_label(label.as_bytes())?.output_encoding())
 }
 
 fn line_at(text: &str, offset: usize) -> usize {

@@ -3,9 +3,12 @@
 
 mod cspf;
 mod database;
+mod disjoint;
 pub mod document;
 pub mod duration;
 mod file;
+pub mod import;
 
 pub use cspf::{Affinities, Tree};
 pub use database::{End, Hop, Link, LinkId, Node, Srlg, Topology};
+pub use disjoint::Diversity;

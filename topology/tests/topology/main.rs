@@ -1,6 +1,9 @@
 //! The topology file and path search, through the public API.
 #![allow(clippy::unwrap_used)]
 
+mod disjoint;
+mod import;
+
 use switchback_topology::document::Document;
 use switchback_topology::{Affinities, Topology};
 

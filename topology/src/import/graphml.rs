@@ -1,0 +1,76 @@
+//! GraphML, as the Internet Topology Zoo and NetworkX write it.
+
+use std::collections::BTreeMap;
+
+use roxmltree::{Document, Node, ParsingOptions};
+
+use super::Flaw;
+use super::graph::{Graph, Item};
+
+/// Far deeper than GraphML goes, and shallow enough for the parser, which recurses.
+const DEEPEST: usize = 100;
+
+pub(super) fn read(text: &str) -> Result<Graph, Flaw> {
+    let body = text.trim_start();
+    let skipped = text[..text.len() - body.len()].matches('\n').count();
+    if depth(body) > DEEPEST {
+        return Err(Flaw::new(None, format!("has elements nested over {DEEPEST} deep")));
+    }
+    let options = ParsingOptions { allow_dtd: true, ..ParsingOptions::default() };
+    let document = Document::parse_with_options(body, options).map_err(|error| {
+        Flaw::new(skipped + error.pos().row as usize, format!("is not XML: {error}"))
+    })?;
+    let root = document.root_element();
+    let Some(graph) = children(root, "graph").next() else {
+        let found = root.tag_name().name();
+        return Err(Flaw::new(None, format!("expected <graphml> with a <graph>, found <{found}>")));
+    };
+    let keys: BTreeMap<_, _> =
+        children(root, "key").filter_map(|key| Some((key.attribute("id")?, key))).collect();
+    let line_ends: Vec<_> = body.match_indices('\n').map(|(at, _)| at).collect();
+
+    let items = |kind: &'static str| {
+        let item = |element: Node<'_, '_>| {
+            let line = line_ends.partition_point(|&end| end < element.range().start) + 1;
+            let mut item = Item::new(format!("<{kind}>"), Some(skipped + line));
+            let applies = |key: &&Node<'_, '_>| {
+                key.attribute("for").is_none_or(|to| to == kind || to == "all")
+            };
+            let defaults = keys
+                .values()
+                .filter(applies)
+                .filter_map(|key| Some((key.attribute("id")?, children(*key, "default").next()?)));
+            let data = children(element, "data").filter_map(|d| Some((d.attribute("key")?, d)));
+            for (id, value) in defaults.chain(data) {
+                let name = keys.get(id).and_then(|key| key.attribute("attr.name")).unwrap_or(id);
+                item.set(name, value.text().unwrap_or_default());
+            }
+            // Last, for the Zoo also has data named `id`, which edges do not refer to.
+            element
+                .attributes()
+                .for_each(|attribute| item.set(attribute.name(), attribute.value()));
+            item
+        };
+        graph.descendants().filter(|node| node.tag_name().name() == kind).map(item).collect()
+    };
+    let directed = graph.attribute("edgedefault") == Some("directed");
+    Ok(Graph { nodes: items("node"), edges: items("edge"), demands: Vec::new(), directed })
+}
+
+fn children<'a, 'b>(parent: Node<'a, 'b>, name: &str) -> impl Iterator<Item = Node<'a, 'b>> {
+    parent.children().filter(move |child| child.tag_name().name() == name)
+}
+
+/// How deep the tags nest.
+fn depth(text: &str) -> usize {
+    let tags = text.split('<').skip(1).map(|rest| rest.split('>').next().unwrap_or(rest));
+    let levels = tags.scan(0usize, |level, tag| {
+        if tag.starts_with('/') {
+            *level = level.saturating_sub(1);
+        } else if !tag.starts_with(['!', '?']) && !tag.ends_with('/') {
+            *level += 1;
+        }
+        Some(*level)
+    });
+    levels.max().unwrap_or(0)
+}
