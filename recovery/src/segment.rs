@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use bytes::BufMut;
 use serde::Serialize;
 use switchback_mpls::RouterId;
-use switchback_topology::{Hop, LinkId, Topology};
+use switchback_topology::{Affinities, Hop, LinkId, Topology};
 
 use crate::wire::{self, Truncated};
 
@@ -108,9 +108,14 @@ impl Clearance {
 /// and so on up to end to end, so that each backup has a wider one to fall back on. Where the
 /// topology has no backup that narrow, a link gets the narrowest that it does have; so does a
 /// transit router that would otherwise only ever be a segment's end.
-pub fn plan(topology: &Topology, route: &[Hop], granularity: u8) -> Vec<Segment> {
+pub fn plan(
+    topology: &Topology,
+    route: &[Hop],
+    granularity: u8,
+    affinities: Affinities,
+) -> Vec<Segment> {
     let routers: Vec<_> = topology.routers(route).collect();
-    let possible = possible_spans(topology, route, &routers);
+    let possible = possible_spans(topology, route, &routers, affinities);
     let narrowest = |fits: &dyn Fn(&Span) -> bool| {
         possible.iter().copied().filter(fits).min_by_key(|span| (span.links(), span.merge))
     };
@@ -146,11 +151,19 @@ pub fn plan(topology: &Topology, route: &[Hop], granularity: u8) -> Vec<Segment>
 }
 
 /// Every span that a backup could go around.
-fn possible_spans(topology: &Topology, route: &[Hop], routers: &[RouterId]) -> Vec<Span> {
+fn possible_spans(
+    topology: &Topology,
+    route: &[Hop],
+    routers: &[RouterId],
+    affinities: Affinities,
+) -> Vec<Span> {
     let clearance = Clearance::of(topology, [route]);
     let mut spans = Vec::new();
     for (branch, &from) in routers.iter().enumerate().take(route.len()) {
-        let tree = topology.shortest_paths(from, |hop| clearance.allows(topology, from, hop));
+        let tree = topology.shortest_paths(from, |hop| {
+            clearance.allows(topology, from, hop)
+                && affinities.admit(topology.link(hop.link()).affinity)
+        });
         let merges =
             (branch + 1..routers.len()).filter(|&merge| tree.route_to(routers[merge]).is_some());
         spans.extend(merges.map(|merge| Span { branch, merge }));

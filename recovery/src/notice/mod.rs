@@ -98,6 +98,15 @@ impl Flood {
         }
     }
 
+    /// Reports every link of this router as failed while they still work, so that traffic has
+    /// moved away by the time that it stops.
+    pub fn withdraw(&mut self, now: Instant, topology: &Topology) {
+        for &hop in topology.leaving(self.me) {
+            self.own().failures.entry(topology.from(hop).address).or_insert(now);
+        }
+        self.reissue(0);
+    }
+
     /// Sets what this router says of its work as a branch router.
     pub fn set_outcomes(&mut self, mut outcomes: BTreeSet<Outcome>) {
         if outcomes.len() > MOST_OUTCOMES {

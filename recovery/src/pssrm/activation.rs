@@ -362,6 +362,7 @@ impl<L: Ord + Copy> Pssrm<L> {
                 || (attempt.has_passed_upstream && !matches!(attempt.step, Step::Recovered { .. }))
         };
         let outcomes = match (group.attempt.as_ref().filter(has_failed), group.active_slot()) {
+            _ if group.key.is_local => Vec::new(),
             (Some(attempt), _) if !group.key.slots.is_empty() => vec![outcome(attempt.link, None)],
             (None, Some(slot)) => {
                 let merge = group.key.slots[slot].merge;

@@ -8,7 +8,7 @@ use rand::RngExt;
 use serde::Serialize;
 use switchback_mpls::fib::GroupId;
 use switchback_mpls::{Bandwidth, Label, NextHop, RouterId};
-use switchback_topology::{Hop, LinkId, Topology};
+use switchback_topology::{Affinities, Hop, LinkId, Topology};
 
 use super::{Output, Priorities, Pssrm, Situation, Timer, Working};
 use crate::segment::Clearance;
@@ -51,6 +51,7 @@ pub enum BackupStatus {
 pub struct Backup {
     merge: RouterId,
     priorities: Priorities,
+    affinities: Affinities,
     pub(super) route: Option<Vec<Hop>>,
     pub(super) ingress: Option<(Label, NextHop)>,
     /// The working routes of its LSPs, and how many LSPs take each.
@@ -135,7 +136,9 @@ impl Backup {
             working.flat_map(|route| stretch(topology, route, me, self.merge)).collect();
         let search = |also: &dyn Fn(Hop) -> bool| {
             topology.shortest_path(me, self.merge, |hop| {
-                clearance.allows(topology, me, hop) && also(hop)
+                clearance.allows(topology, me, hop)
+                    && self.affinities.admit(topology.link(hop.link()).affinity)
+                    && also(hop)
             })
         };
         let is_unblamed = |hop: Hop| !self.blamed.contains(&hop.link());
@@ -150,7 +153,7 @@ impl Backup {
             route.iter().all(|&hop| clearance.allows(topology, me, hop))
                 && !shares_risk(topology, route, stretch(topology, &working.route, me, self.merge))
         };
-        self.priorities == working.priorities
+        (self.priorities, self.affinities) == (working.priorities, working.affinities)
             && (self.shared_by.contains_key(&working.route)
                 || self.route.as_ref().is_some_and(is_clear))
     }
@@ -221,6 +224,7 @@ impl<L: Ord + Copy> Pssrm<L> {
         let mut backup = Backup {
             merge,
             priorities: working.priorities,
+            affinities: working.affinities,
             route: None,
             ingress: None,
             shared_by: BTreeMap::new(),

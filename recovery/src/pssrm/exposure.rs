@@ -40,7 +40,8 @@ impl GroupKey {
         let Situation { now, topology, flood } = at;
         let Some(class) = self.class(at) else { return Exposure::Clear };
         let is_down = |&link: &usize| !topology.is_up(self.route[link].link());
-        while let Some(link) = (start..self.route.len()).find(is_down) {
+        let watched = if self.is_local { 1 } else { self.route.len() };
+        while let Some(link) = (start..watched).find(is_down) {
             let address = topology.from(self.route[link]).address;
             let mut rejoins = None;
             let mut is_awaited = false;

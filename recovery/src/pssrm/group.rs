@@ -40,6 +40,7 @@ pub(super) struct GroupKey {
     /// The segments that other routers protect.
     pub(super) downstream: Vec<Span>,
     pub(super) priorities: Priorities,
+    pub(super) is_local: bool,
     /// Narrowest first.
     pub(super) slots: Vec<Slot>,
 }

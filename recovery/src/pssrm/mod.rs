@@ -27,7 +27,7 @@ use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
 use switchback_mpls::fib::{BACKUP_SLOTS, GroupId, Selection};
 use switchback_mpls::{Bandwidth, Deadlines, RouterId};
-use switchback_topology::{Hop, Topology};
+use switchback_topology::{Affinities, Hop, Topology};
 
 use self::group::{GroupKey, Slot};
 use crate::notice::{Flood, Outcome};
@@ -92,6 +92,11 @@ pub struct Working {
     pub bandwidth: Bandwidth,
     /// The priorities with which that is claimed.
     pub priorities: Priorities,
+    /// The administrative groups that its backups must use and avoid.
+    pub affinities: Affinities,
+    /// Only a failure of this router's own link moves it, as RFC 4090 has it. Its route is then
+    /// just the stretch that the backup must go around.
+    pub is_local: bool,
     /// Whether it holds a reservation on its working route from here on.
     pub is_up: bool,
 }
@@ -99,7 +104,12 @@ pub struct Working {
 impl Working {
     /// An LSP that is up, with the lowest priorities.
     pub fn new(route: Arc<[Hop]>, segments: Vec<Segment>, bandwidth: Bandwidth) -> Self {
-        Self { route, segments, bandwidth, priorities: Priorities::LOWEST, is_up: true }
+        let (priorities, affinities) = (Priorities::LOWEST, Affinities::default());
+        Self { route, segments, bandwidth, priorities, affinities, is_local: false, is_up: true }
+    }
+
+    fn needs_the_same_backups_as(&self, other: &Self) -> bool {
+        *self == Self { bandwidth: self.bandwidth, is_up: self.is_up, ..other.clone() }
     }
 }
 
@@ -172,9 +182,8 @@ impl<L: Ord + Copy> Pssrm<L> {
             self.leave(lsp, old);
         }
         let stays = |old: &&Member| {
-            let (was, slots) = (&old.working, &self.groups[&old.group].key.slots);
-            (&was.route, &was.segments, was.priorities)
-                == (&working.route, &working.segments, working.priorities)
+            let slots = &self.groups[&old.group].key.slots;
+            old.working.needs_the_same_backups_as(&working)
                 && slots.iter().all(|slot| self.backups[&slot.backup].lsps < limit)
         };
         let group = match old.as_ref().filter(stays) {
@@ -238,6 +247,11 @@ impl<L: Ord + Copy> Pssrm<L> {
         self.groups.iter().map(|(&id, group)| (id, group))
     }
 
+    /// A group.
+    pub fn group(&self, id: GroupId) -> Option<&Group> {
+        self.groups.get(&id)
+    }
+
     /// A working LSP's group.
     pub fn group_of(&self, lsp: L) -> Option<(GroupId, &Group)> {
         let id = self.members.get(&lsp)?.group;
@@ -282,8 +296,13 @@ impl<L: Ord + Copy> Pssrm<L> {
             backup: self.backup_for(at, working, &route[..span.merge]),
         };
         let slots = own.iter().map(slot).collect();
-        let key =
-            GroupKey { route: route.into(), downstream, priorities: working.priorities, slots };
+        let key = GroupKey {
+            route: route.into(),
+            downstream,
+            priorities: working.priorities,
+            is_local: working.is_local,
+            slots,
+        };
         if let Some(&id) = self.by_key.get(&key) {
             return id;
         }

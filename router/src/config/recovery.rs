@@ -3,21 +3,12 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+pub use switchback_recovery::pssrm::Activation;
+use switchback_recovery::pssrm::Settings;
 use switchback_topology::document::Invalid;
 use switchback_topology::duration;
 
 use super::within;
-
-/// When traffic moves to a backup.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Activation {
-    /// Once the backup holds the bandwidth.
-    #[default]
-    ReserveFirst,
-    /// At once, with the bandwidth claimed behind it.
-    SwitchFirst,
-}
 
 /// How this router takes part in segment recovery.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -40,17 +31,20 @@ pub struct RecoveryConfig {
 
 impl Default for RecoveryConfig {
     fn default() -> Self {
-        Self {
-            granularity: 2,
-            hold_on: Duration::from_millis(40),
-            activation: Activation::default(),
-            max_sharing: None,
-            wait_to_restore: Duration::from_secs(2),
-        }
+        let Settings { hold_on, activation, max_sharing, wait_to_restore, .. } =
+            Settings::default();
+        Self { granularity: 2, hold_on, activation, max_sharing, wait_to_restore }
     }
 }
 
 impl RecoveryConfig {
+    pub(crate) fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        (settings.hold_on, settings.activation) = (self.hold_on, self.activation);
+        (settings.max_sharing, settings.wait_to_restore) = (self.max_sharing, self.wait_to_restore);
+        settings
+    }
+
     pub(super) fn check(&self) -> Result<(), Invalid> {
         let millis = Duration::from_millis;
         within("recovery.granularity", self.granularity, 1..=u8::MAX)?;

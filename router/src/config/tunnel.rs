@@ -66,6 +66,8 @@ pub enum Protection {
     Reroute,
     /// PSSRM: shared backups around segments of the route.
     Segment,
+    /// RFC 4090: each router bypasses its own next link or router, and the head then reroutes.
+    Facility,
 }
 
 /// A segment set by hand. Both routers are given by name or router ID.

@@ -1,0 +1,227 @@
+//! Carrying out what segment recovery decides: backups become LSPs, and selections become writes.
+
+use std::collections::BTreeMap;
+
+use switchback_mpls::NextHop;
+use switchback_mpls::fib::{Change, GroupId, TunnelId};
+use switchback_recovery::pssrm::{self, BackupId, BackupStatus, Output};
+use switchback_rsvp_te::packet::{ErrorSpec, Priorities, Private};
+use switchback_rsvp_te::{self as rsvp, LspId};
+
+use crate::{Event, EventKind, Router, objects, recorded, sessions};
+
+/// The LSPs behind the backups that start here.
+#[derive(Debug, Default)]
+pub(crate) struct Backups {
+    signalled: BTreeMap<BackupId, Signalled>,
+    by_lsp: BTreeMap<LspId, BackupId>,
+    /// The groups whose LSPs are being brought up to date, each with the last LSP done.
+    resignalling: BTreeMap<GroupId, Option<LspId>>,
+}
+
+#[derive(Debug)]
+struct Signalled {
+    name: String,
+    session: TunnelId,
+    lsp: LspId,
+    /// Its first hop, while it is up.
+    held: Option<NextHop>,
+}
+
+impl Backups {
+    pub(crate) fn has_work(&self) -> bool {
+        !self.resignalling.is_empty()
+    }
+
+    pub(crate) fn lsp(&self, id: BackupId) -> Option<LspId> {
+        Some(self.signalled.get(&id)?.lsp)
+    }
+}
+
+impl Router {
+    pub(crate) fn on_recovery(&mut self, output: Output) {
+        match output {
+            Output::Select(group, selection) => {
+                self.outbox.change(Change::Select(group, selection))
+            }
+            Output::Signal(id) => self.signal_backup(id),
+            Output::Tear(id) => self.tear_backup(id),
+            Output::Resize(id, bandwidth) => {
+                let Some(lsp) = self.backups.lsp(id) else { return };
+                if self.speaker.resize(self.now, lsp, bandwidth).is_err() {
+                    self.tell_recovery(id, BackupStatus::Refused);
+                }
+            }
+            Output::Resignal(group) => _ = self.backups.resignalling.insert(group, None),
+            Output::Event(group, event) => self.announce_recovery(group, event),
+            _ => {}
+        }
+    }
+
+    /// Brings one LSP's signalling into line with its group.
+    pub(crate) fn resignal_next(&mut self) {
+        let Some((group, done)) = self.backups.resignalling.pop_first() else { return };
+        if let Some(lsp) = self.pssrm.next_member(group, done) {
+            self.backups.resignalling.insert(group, Some(lsp));
+            self.on_lsp_changed(lsp);
+        }
+    }
+
+    /// Passes on a change of an LSP, and says whether it is a backup that starts here.
+    pub(crate) fn on_backup_changed(&mut self, lsp: LspId) -> bool {
+        let Some((&id, lsp)) = self.backups.by_lsp.get(&lsp).zip(self.speaker.lsp(lsp)) else {
+            return false;
+        };
+        let (onward, reserved, reason) = (lsp.downstream(), lsp.reserved(), lsp.down_reason());
+        let next_hop = onward.map(|onward| onward.next_hop);
+        let Some(signalled) = self.backups.signalled.get_mut(&id) else { return true };
+        let held = std::mem::replace(&mut signalled.held, next_hop);
+        if held != next_hop {
+            let name = signalled.name.clone();
+            let changes = next_hop.map(Change::Hold).into_iter().chain(held.map(Change::Release));
+            changes.for_each(|change| self.outbox.change(change));
+            let route = self.pssrm.backup(id).and_then(|backup| backup.route()).unwrap_or_default();
+            self.outbox.event(match reason {
+                None => Event::new(EventKind::BackupUp, name, self.route_names(route).join(" ")),
+                Some(reason) => Event::new(EventKind::BackupDown, name, reason.to_string()),
+            });
+        }
+        match onward {
+            Some(rsvp::Onward { next_hop, label }) => {
+                self.tell_recovery(id, BackupStatus::Up { label, next_hop, reserved })
+            }
+            None if held.is_some() => self.tell_recovery(id, BackupStatus::Down { blame: None }),
+            None => {}
+        }
+        true
+    }
+
+    pub(crate) fn on_backup_error(&mut self, lsp: LspId, error: ErrorSpec) {
+        let Some(&id) = self.backups.by_lsp.get(&lsp).filter(|_| !error.problem.is_notification())
+        else {
+            return;
+        };
+        let route = self.pssrm.backup(id).and_then(|backup| backup.route()).unwrap_or_default();
+        let stands = error.problem.code == rsvp::packet::Problem::BANDWIDTH_UNAVAILABLE.code
+            && self.speaker.lsp(lsp).is_some_and(|lsp| lsp.is_up());
+        let blame = recorded::blame(&self.network.topology, route, error);
+        self.tell_recovery(
+            id,
+            if stands { BackupStatus::Refused } else { BackupStatus::Down { blame } },
+        );
+    }
+
+    /// A backup's name, as in `backup-r2-r5-0`.
+    pub(crate) fn backup_name(&self, id: BackupId) -> String {
+        let topology = &self.network.topology;
+        let merge =
+            self.pssrm.backup(id).map(|backup| topology.name(backup.merge())).unwrap_or_default();
+        format!("backup-{}-{merge}-{}", topology.name(self.id), id.0)
+    }
+
+    fn tell_recovery(&mut self, id: BackupId, status: BackupStatus) {
+        self.pssrm.handle_backup(self.network.at(self.now), id, status);
+    }
+
+    fn signal_backup(&mut self, id: BackupId) {
+        self.tear_backup(id);
+        let Some((backup, route)) =
+            self.pssrm.backup(id).and_then(|backup| Some((backup, backup.route()?)))
+        else {
+            return;
+        };
+        let name = self.backup_name(id);
+        let session = self.sessions.allocate(&name);
+        let mut request = sessions::request(
+            &self.network.topology,
+            [self.id, backup.merge()],
+            session,
+            &name,
+            route,
+        );
+        request.priorities =
+            Priorities { setup: backup.priorities().setup, hold: backup.priorities().hold };
+        request.private.push(Private::new(objects::BACKUP, Vec::new()));
+        request.urgent = true;
+        let blame = route.first().copied();
+        match self.speaker.signal(self.now, request) {
+            Ok(lsp) => {
+                self.backups.by_lsp.insert(lsp, id);
+                self.backups.signalled.insert(id, Signalled { name, session, lsp, held: None });
+            }
+            Err(_) => {
+                self.sessions.release(session);
+                self.tell_recovery(id, BackupStatus::Down { blame });
+            }
+        }
+    }
+
+    fn tear_backup(&mut self, id: BackupId) {
+        let Some(Signalled { name, session, lsp, held }) = self.backups.signalled.remove(&id)
+        else {
+            return;
+        };
+        self.backups.by_lsp.remove(&lsp);
+        self.sessions.release(session);
+        self.speaker.tear(self.now, lsp);
+        if let Some(next_hop) = held {
+            self.outbox.change(Change::Release(next_hop));
+            let why = if self.pssrm.backup(id).is_some() {
+                "its route has failed"
+            } else {
+                "no LSP needs it"
+            };
+            self.outbox.event(Event::new(EventKind::BackupDown, name, why));
+        }
+    }
+
+    fn announce_recovery(&mut self, id: GroupId, event: pssrm::Event) {
+        let Some(group) = self.pssrm.group(id) else { return };
+        let (topology, flood) = (&self.network.topology, &self.network.flood);
+        let tail = topology
+            .routers(group.route())
+            .last()
+            .map(|tail| topology.name(tail))
+            .unwrap_or_default();
+        let plural = if group.lsps() == 1 { "" } else { "s" };
+        let (lsps, bandwidth) =
+            (format!("{} LSP{plural} to {tail}", group.lsps()), group.bandwidth());
+        let (kind, subject, message) = match event {
+            pssrm::Event::Claimed(backup) => {
+                (EventKind::Claimed, self.backup_name(backup), format!("{bandwidth} for {lsps}"))
+            }
+            pssrm::Event::Reserved(backup) => {
+                (EventKind::Reserved, self.backup_name(backup), format!("{bandwidth} for {lsps}"))
+            }
+            pssrm::Event::Switched(backup, hop) => (
+                EventKind::Switched,
+                self.backup_name(backup),
+                format!("{lsps}, around {}", self.hop_name(hop)),
+            ),
+            pssrm::Event::PassedUpstream(hop, why) => {
+                (EventKind::PassedUpstream, self.hop_name(hop), format!("{lsps}: {why}"))
+            }
+            pssrm::Event::GaveUp(hop, why) => {
+                (EventKind::RecoveryFailed, self.hop_name(hop), format!("{lsps}: {why}"))
+            }
+            pssrm::Event::Reverted => {
+                (EventKind::Reverted, self.route_names(group.route()).join(" "), lsps)
+            }
+            _ => return,
+        };
+        let failures = group
+            .route()
+            .iter()
+            .filter_map(|&hop| Some((flood.failed_at(topology, hop.link())?, hop)));
+        let latest = failures.max().filter(|_| kind != EventKind::Reverted);
+        let elapsed = latest.map(|(at, _)| self.now.saturating_duration_since(at));
+        let cause = latest
+            .and_then(|(_, hop)| self.port(hop))
+            .filter(|port| !port.is_up())
+            .map(|port| port.cause());
+        self.outbox.event(Event { cause, elapsed, ..Event::new(kind, subject, message) });
+        if kind == EventKind::RecoveryFailed {
+            self.tunnels.review();
+        }
+    }
+}

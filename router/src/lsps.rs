@@ -1,0 +1,179 @@
+//! From an LSP's signalling state to its protection and its forwarding entries.
+
+use switchback_mpls::fib::{Action, BACKUP_SLOTS, Entry, GroupId, Key, Leg};
+use switchback_mpls::{Bandwidth, Label};
+use switchback_recovery::pssrm::{Priorities, Working};
+use switchback_recovery::segment::Segment;
+use switchback_rsvp_te::packet::{Class, Object, Problem, RouteHop, SessionAttribute};
+use switchback_rsvp_te::{Detour, Lsp, LspId, Onward, Role};
+use switchback_topology::Affinities;
+
+use crate::recorded::{self, RecordedRoute};
+use crate::{Router, objects};
+
+/// An LSP's place in a protection group.
+#[derive(Clone, Copy, Debug)]
+struct Membership {
+    group: GroupId,
+    merge_labels: [Label; BACKUP_SLOTS],
+}
+
+impl Router {
+    pub(crate) fn on_lsp_changed(&mut self, id: LspId) {
+        if self.on_backup_changed(id) {
+            return;
+        }
+        let membership = self.protect(id);
+        let Some(lsp) = self.speaker.lsp(id) else { return };
+        // On a backup, the working leg is kept though its reservation has lapsed.
+        let onward = lsp.last_downstream().filter(|_| lsp.is_up() || lsp.detour().is_some());
+        let entry = match lsp.role() {
+            Role::Tail => Some(Action::Pop.into()),
+            _ => onward.map(|onward| forwarding(onward, membership)),
+        };
+        if let Some(label) = lsp.reverse_in_label() {
+            let onward = lsp.reverse().map(|onward| forwarding(onward, None));
+            let reverse = if lsp.role() == Role::Head { Some(Action::Pop.into()) } else { onward };
+            self.outbox.write(Key::Label(label), reverse);
+        }
+        match lsp.in_label() {
+            None if lsp.role() == Role::Head => self.on_tunnel_lsp_changed(id, entry),
+            Some(label) if !label.is_reserved() => self.outbox.write(Key::Label(label), entry),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn on_lsp_removed(&mut self, id: LspId, labels: [Option<Label>; 2]) {
+        for label in labels.into_iter().flatten() {
+            self.outbox.write(Key::Label(label), None);
+        }
+        self.pssrm.forget(self.network.at(self.now), id);
+    }
+
+    /// Puts an LSP in the group that it belongs to, if any, and makes its signalling tell of that
+    /// group's backups.
+    fn protect(&mut self, id: LspId) -> Option<Membership> {
+        let lsp = self.speaker.lsp(id)?;
+        let topology = &self.network.topology;
+        let Some((route, working)) = self.as_working(lsp) else {
+            if self.pssrm.group_of(id).is_some() {
+                self.pssrm.forget(self.network.at(self.now), id);
+                self.speaker.set_detour(self.now, id, None);
+                self.speaker.annotate(self.now, id, 0, Vec::new());
+            }
+            return None;
+        };
+        let is_local = working.is_local;
+        self.pssrm.protect(self.network.at(self.now), id, working);
+        let (group_id, group) = self.pssrm.group_of(id)?;
+        let next_router = route.hops_downstream().next().map(|hop| topology.to(hop).router);
+
+        let mut membership =
+            Membership { group: group_id, merge_labels: [Label::IMPLICIT_NULL; BACKUP_SLOTS] };
+        let (mut ready, mut flags, mut detour) = (Vec::new(), 0, None);
+        for (merge_label, backup_id) in membership.merge_labels.iter_mut().zip(group.backups()) {
+            let backup = self.pssrm.backup(backup_id)?;
+            let merge = backup.merge();
+            // The merge router's own answer is newer than the route that was last recorded.
+            let answered = lsp
+                .detour_label()
+                .filter(|_| lsp.detour().is_some_and(|detour| detour.merge == merge));
+            *merge_label = answered.or(route.label_at(topology, merge))?;
+            let Some((label, next_hop)) = backup.ingress() else { continue };
+            ready.push(Segment { branch: self.id, merge });
+            flags |= RouteHop::PROTECTION_AVAILABLE;
+            if next_router != Some(merge) {
+                flags |= RouteHop::NODE_PROTECTION;
+            }
+            if group.active_backup() == Some(backup_id) {
+                flags |= RouteHop::PROTECTION_IN_USE;
+                detour = Some(Detour { merge, next_hop, label });
+            }
+        }
+        let is_branch = group.backups().next().is_some();
+        let is_newly_repaired = is_local && detour.is_some() && lsp.detour().is_none();
+        let told = (!is_local && !ready.is_empty())
+            .then(|| objects::from_segments(objects::SEGMENTS_READY, &ready));
+        if is_newly_repaired {
+            // RFC 4090 §6.5.1.
+            self.speaker.report(self.now, id, Problem::LOCALLY_REPAIRED);
+        }
+        self.speaker.set_detour(self.now, id, detour);
+        self.speaker.annotate(self.now, id, flags, told.into_iter().collect());
+        is_branch.then_some(membership)
+    }
+
+    /// The LSP as recovery sees it, if it wants this router's help. A head always takes part, because
+    /// it must reroute when no branch router recovers.
+    fn as_working(&self, lsp: &Lsp) -> Option<(RecordedRoute, Working)> {
+        if lsp.role() == Role::Tail || !(lsp.is_up() || lsp.detour().is_some()) {
+            return None;
+        }
+        let topology = &self.network.topology;
+        let wanted = objects::segments(objects::SEGMENTS_WANTED, &lsp.path_private());
+        let (route, mut working) = match wanted {
+            Some(mut segments)
+                if lsp.role() == Role::Head || segments.iter().any(|s| s.branch == self.id) =>
+            {
+                let route = RecordedRoute::of(lsp, topology, self.id);
+                segments.retain(|segment| route.label_at(topology, segment.merge).is_some());
+                let hops = route.upstream.iter().copied().chain(route.hops_downstream()).collect();
+                let mut working = Working::new(hops, segments, lsp.requested());
+                working.priorities =
+                    Priorities { setup: lsp.priorities().setup, hold: lsp.priorities().hold };
+                working.affinities = recorded::affinities(lsp);
+                (route, working)
+            }
+            Some(_) => return None,
+            None => self.as_facility(lsp)?,
+        };
+        working.is_up = lsp.working_up();
+        Some((route, working))
+    }
+
+    /// RFC 4090 §6: a bypass around the next router if that is asked for and possible, and otherwise
+    /// around the next link. A bypass guarantees no bandwidth, and so the switch waits for nothing.
+    fn as_facility(&self, lsp: &Lsp) -> Option<(RecordedRoute, Working)> {
+        let affinities = match lsp.path_object(Class::FAST_REROUTE) {
+            Some(Object::FastReroute(wishes)) => Affinities {
+                exclude_any: wishes.exclude_any,
+                include_any: wishes.include_any,
+                include_all: wishes.include_all,
+            },
+            _ if lsp.flags() & SessionAttribute::LOCAL_PROTECTION != 0 => Affinities::default(),
+            _ => return None,
+        };
+        let topology = &self.network.topology;
+        let route = RecordedRoute::of(lsp, topology, self.id);
+        let can_go_around = |next, beyond| {
+            let is_clear = |hop| {
+                topology.to(hop).router != next
+                    && affinities.admit(topology.link(hop.link()).affinity)
+            };
+            topology.shortest_path(self.id, beyond, is_clear).is_some()
+        };
+        let stretch = match route.downstream[..] {
+            [(first, _), (second, Some(_)), ..]
+                if lsp.flags() & SessionAttribute::NODE_PROTECTION != 0
+                    && can_go_around(topology.to(first).router, topology.to(second).router) =>
+            {
+                vec![first, second]
+            }
+            _ => vec![route.downstream.first()?.0],
+        };
+        let segment = Segment { branch: self.id, merge: topology.to(*stretch.last()?).router };
+        let mut working = Working::new(stretch.into(), vec![segment], Bandwidth::ZERO);
+        (working.is_local, working.affinities) = (true, affinities);
+        Some((route, working))
+    }
+}
+
+fn forwarding(onward: Onward, membership: Option<Membership>) -> Entry {
+    let working = Leg::to_neighbor(onward.label, onward.next_hop);
+    match membership {
+        Some(Membership { group, merge_labels }) => {
+            Action::Protected { working, group, merge_labels }.into()
+        }
+        None => working.into(),
+    }
+}

@@ -1,0 +1,71 @@
+//! What a router asks of its host.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use switchback_mpls::fib::{Change, Entry, Key};
+use switchback_mpls::{NextHop, RouterId};
+
+use crate::Event;
+
+/// Something for the driver to do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Output {
+    /// Write to the forwarding tables.
+    Forwarding(Change),
+    /// Set or remove the kernel's route to another router's ID.
+    Route {
+        /// The router.
+        to: RouterId,
+        /// The way there, if there is one.
+        via: Option<NextHop>,
+    },
+    /// Tell the operator.
+    Event(Event),
+}
+
+/// Outputs that wait to be polled. It knows what the tables hold, so that nothing is written twice.
+#[derive(Debug, Default)]
+pub(crate) struct Outbox {
+    queue: VecDeque<Output>,
+    entries: BTreeMap<Key, Entry>,
+}
+
+impl Outbox {
+    pub(crate) fn pop(&mut self) -> Option<Output> {
+        self.queue.pop_front()
+    }
+
+    pub(crate) fn push(&mut self, output: Output) {
+        self.queue.push_back(output);
+    }
+
+    pub(crate) fn event(&mut self, event: Event) {
+        self.push(Output::Event(event));
+    }
+
+    pub(crate) fn change(&mut self, change: Change) {
+        self.push(Output::Forwarding(change));
+    }
+
+    pub(crate) fn entry(&self, key: Key) -> Option<&Entry> {
+        self.entries.get(&key)
+    }
+
+    /// Makes the tables hold this under `key`.
+    pub(crate) fn write(&mut self, key: Key, entry: Option<Entry>) {
+        if self.entry(key) == entry.as_ref() {
+            return;
+        }
+        match entry {
+            Some(entry) => {
+                self.entries.insert(key, entry.clone());
+                self.change(Change::Install(key, entry));
+            }
+            None => {
+                self.entries.remove(&key);
+                self.change(Change::Remove(key));
+            }
+        }
+    }
+}

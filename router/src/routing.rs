@@ -1,0 +1,130 @@
+//! Routes from the topology: to the other routers' IDs, and across other heads' loose hops.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use switchback_mpls::{Bandwidth, NextHop, RouterId};
+use switchback_rsvp_te::LspId;
+use switchback_rsvp_te::packet::{Class, Node, Object, RouteHop};
+use switchback_topology::{Affinities, Hop, Srlg, Topology};
+
+use crate::{Output, Router, recorded};
+
+/// The kernel routes that this router has asked for.
+#[derive(Debug, Default)]
+pub(crate) struct Routes {
+    installed: BTreeMap<RouterId, NextHop>,
+    pub(crate) are_stale: bool,
+}
+
+/// What an LSP asks of each link.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Demand {
+    pub(crate) bandwidth: Bandwidth,
+    pub(crate) setup_priority: u8,
+    pub(crate) affinities: Affinities,
+}
+
+impl Router {
+    pub(crate) fn update_routes(&mut self) {
+        if !std::mem::take(&mut self.routes.are_stale) {
+            return;
+        }
+        let topology = &self.network.topology;
+        let is_usable = |hop| topology.from(hop).router != self.id || self.next_hop(hop).is_some();
+        let tree = topology.shortest_paths(self.id, is_usable);
+        let first_hop = |to| Some((to, self.next_hop(*tree.route_to(to)?.first()?)?));
+        let new: BTreeMap<_, _> =
+            topology.nodes().filter_map(|node| first_hop(node.router_id)).collect();
+        let old = std::mem::replace(&mut self.routes.installed, new);
+        for &to in old.keys().filter(|to| !self.routes.installed.contains_key(to)) {
+            self.outbox.push(Output::Route { to, via: None });
+        }
+        for (&to, &via) in
+            self.routes.installed.iter().filter(|&(to, via)| old.get(to) != Some(via))
+        {
+            self.outbox.push(Output::Route { to, via: Some(via) });
+        }
+    }
+
+    /// Whether a hop may carry an LSP, as far as this router can tell. It knows what is reserved only
+    /// on its own links, where the LSP's tunnel may already hold `held`; of others it learns by refusal.
+    pub(crate) fn admits(&self, hop: Hop, demand: Demand, held: Bandwidth) -> bool {
+        let link = self.network.topology.link(hop.link());
+        let room = if self.network.topology.from(hop).router == self.id {
+            let own = self.next_hop(hop).and_then(|next_hop| self.speaker.link(next_hop.interface));
+            let Some(own) = own else { return false };
+            own.bandwidth + held - self.speaker.reserved_at(own.id, demand.setup_priority)
+        } else {
+            link.bandwidth
+        };
+        demand.bandwidth <= room && demand.affinities.admit(link.affinity)
+    }
+
+    /// Finds the strict hops to a loose one (RFC 3209 §4.3.4.1), clear of the routers that the LSP has
+    /// passed and of what its head excludes (RFC 4874 §3.2).
+    pub(crate) fn expand_loose_hop(&mut self, id: LspId, toward: Ipv4Addr) {
+        let Some(lsp) = self.speaker.lsp(id) else { return };
+        let topology = &self.network.topology;
+        let passed: Vec<_> = lsp
+            .recorded_upstream()
+            .iter()
+            .filter_map(|hop| recorded::router(topology, hop))
+            .collect();
+        let exclusions = match lsp.path_object(Class::EXCLUDE_ROUTE) {
+            Some(Object::ExcludeRoute(exclusions)) => exclusions,
+            _ => Vec::new(),
+        };
+        let demand = Demand {
+            bandwidth: lsp.requested(),
+            setup_priority: lsp.priorities().setup,
+            affinities: recorded::affinities(lsp),
+        };
+        let search = |with_optional: bool| {
+            topology.shortest_path(self.id, topology.owner(toward)?, |hop| {
+                let mut exclusions =
+                    exclusions.iter().filter(|exclusion| with_optional || !exclusion.loose);
+                self.admits(hop, demand, Bandwidth::ZERO)
+                    && !passed.contains(&topology.to(hop).router)
+                    && !exclusions.any(|exclusion| excludes(topology, exclusion, hop))
+            })
+        };
+        let route = search(true).or_else(|| search(false)).unwrap_or_default();
+        let hops = route.iter().map(|&hop| RouteHop::strict(topology.to(hop).address)).collect();
+        self.speaker.route(self.now, id, hops);
+    }
+}
+
+/// Whether a subobject of EXCLUDE_ROUTE rules a hop out (RFC 4874 §3.1).
+fn excludes(topology: &Topology, exclusion: &RouteHop, hop: Hop) -> bool {
+    const ROUTER: u8 = 1;
+    const RISKS: u8 = 2;
+    let link = topology.link(hop.link());
+    match exclusion.node {
+        Node::Srlg { id } => link.srlgs.contains(&Srlg(id)),
+        Node::Ipv4 { address, prefix, flags } => {
+            let is_named = |other| {
+                ipnetwork::Ipv4Network::new(address, prefix)
+                    .is_ok_and(|named| named.contains(other))
+            };
+            let has_named_end = |link: &switchback_topology::Link| {
+                link.ends.iter().any(|end| is_named(end.address))
+            };
+            let router = topology.to(hop).router;
+            match flags {
+                ROUTER => {
+                    is_named(router.0)
+                        || topology
+                            .leaving(router)
+                            .iter()
+                            .any(|&hop| is_named(topology.from(hop).address))
+                }
+                RISKS => topology
+                    .links()
+                    .any(|(id, other)| has_named_end(other) && topology.share_risk(id, hop.link())),
+                _ => has_named_end(link),
+            }
+        }
+        _ => false,
+    }
+}

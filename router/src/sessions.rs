@@ -1,0 +1,50 @@
+//! Numbers for the tunnels and backups that start at this router.
+
+use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
+
+use switchback_mpls::RouterId;
+use switchback_mpls::fib::TunnelId;
+use switchback_rsvp_te::Request;
+use switchback_topology::{Hop, Topology};
+
+/// How many numbers are tried within RSVP's 16-bit tunnel ID before the extended ID is drawn on.
+const NARROW_TRIES: u32 = 8;
+
+/// The numbers in use. A number comes from a hash of the name, so that a tunnel keeps it through a
+/// restart, whatever else the configuration holds.
+#[derive(Debug, Default)]
+pub(crate) struct Sessions(BTreeSet<TunnelId>);
+
+impl Sessions {
+    pub(crate) fn allocate(&mut self, name: &str) -> TunnelId {
+        let hash = crc::Crc::<u32>::new(&crc::CRC_32_ISCSI).checksum(name.as_bytes());
+        let mut attempt = 0u32;
+        loop {
+            let mask = if attempt < NARROW_TRIES { 0xFFFF } else { 0xFF_FFFF };
+            let id = TunnelId(hash.wrapping_add(attempt.wrapping_mul(0x9E37_79B9)) & mask);
+            if id.0 != 0 && self.0.insert(id) {
+                return id;
+            }
+            attempt += 1;
+        }
+    }
+
+    pub(crate) fn release(&mut self, id: TunnelId) {
+        self.0.remove(&id);
+    }
+}
+
+/// A request for an LSP of the session with this number, from `head` to `tail` along `route`.
+pub(crate) fn request(
+    topology: &Topology,
+    [head, tail]: [RouterId; 2],
+    id: TunnelId,
+    name: &str,
+    route: &[Hop],
+) -> Request {
+    let hops = route.iter().map(|&hop| topology.to(hop).address);
+    let mut request = Request::new(tail, id.0 as u16, name, hops);
+    request.extended_id = Some(Ipv4Addr::from_bits(head.0.to_bits() ^ (id.0 >> 16 << 24)));
+    request
+}

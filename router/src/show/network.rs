@@ -1,0 +1,83 @@
+//! `show topology` and `show capacity`.
+
+use std::net::Ipv4Addr;
+
+use serde::Serialize;
+use switchback_mpls::Bandwidth;
+use switchback_topology::Srlg;
+
+use super::State;
+use crate::Router;
+
+/// A link of the network.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct LinkRow {
+    /// The router at one end.
+    pub a: String,
+    /// Its address.
+    pub a_address: Ipv4Addr,
+    /// The router at the other.
+    pub b: String,
+    /// Its address.
+    pub b_address: Ipv4Addr,
+    /// Whether it is believed to work.
+    pub state: State,
+    /// Its cost.
+    pub metric: u32,
+    /// What may be reserved, each way.
+    pub bandwidth: Bandwidth,
+    /// Its shared-risk groups.
+    pub srlg: Vec<Srlg>,
+}
+
+/// What is reserved on one of this router's links, outward.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct CapacityRow {
+    /// The interface.
+    pub interface: String,
+    /// The router at the other end.
+    pub neighbor: Option<String>,
+    /// What may be reserved.
+    pub bandwidth: Bandwidth,
+    /// What LSPs hold.
+    pub reserved: Bandwidth,
+}
+
+impl Router {
+    /// The links of the network.
+    pub fn link_rows(&self) -> Vec<LinkRow> {
+        let topology = self.topology();
+        let rows = topology.links().map(|(id, link)| LinkRow {
+            a: topology.name(link.ends[0].router),
+            a_address: link.ends[0].address,
+            b: topology.name(link.ends[1].router),
+            b_address: link.ends[1].address,
+            state: State::of(topology.is_up(id)),
+            metric: link.metric,
+            bandwidth: link.bandwidth,
+            srlg: link.srlgs.clone(),
+        });
+        rows.collect()
+    }
+
+    /// This router's RSVP links.
+    pub fn capacity_rows(&self) -> Vec<CapacityRow> {
+        let rows = self.speaker.links().filter_map(|link| {
+            let port = self.ports.get(&link.id)?;
+            Some(CapacityRow {
+                interface: port.interface.name.clone(),
+                neighbor: port.hop.map(|hop| self.topology().name(self.topology().to(hop).router)),
+                bandwidth: link.bandwidth,
+                reserved: self.speaker.reserved(link.id),
+            })
+        });
+        rows.collect()
+    }
+
+    /// How many failure notices could not be read.
+    pub fn bad_notices(&self) -> u64 {
+        self.network.bad_notices
+    }
+}

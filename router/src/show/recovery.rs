@@ -1,0 +1,99 @@
+//! `show backups` and `show protection`.
+
+use std::time::Instant;
+
+use serde::Serialize;
+use switchback_mpls::fib::GroupId;
+use switchback_mpls::{Bandwidth, Label};
+
+use super::{Active, State};
+use crate::Router;
+
+/// A backup that branches here.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct BackupRow {
+    /// Its LSP's name.
+    pub name: String,
+    /// The router where it ends.
+    pub merge: String,
+    /// Whether it is ready.
+    pub state: State,
+    /// Whether it carries traffic.
+    pub in_use: bool,
+    /// What it holds: zero until a failure.
+    pub bandwidth: Bandwidth,
+    /// How many working LSPs share it.
+    pub lsps: u32,
+    /// The label pushed for it.
+    pub label: Option<Label>,
+    /// Its routers.
+    pub route: Vec<String>,
+    /// Why it is down.
+    pub reason: Option<String>,
+}
+
+/// Working LSPs that one write switches.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct GroupRow {
+    /// The number that their forwarding entries name.
+    pub group: GroupId,
+    /// Their working route from here on.
+    pub route: Vec<String>,
+    /// How many they are.
+    pub lsps: u32,
+    /// Their bandwidth together.
+    pub bandwidth: Bandwidth,
+    /// Their backups, in the order that they are tried.
+    pub backups: Vec<String>,
+    /// Which way their traffic leaves this router.
+    pub active: Active,
+    /// The wait that is left before they return to a repaired route.
+    pub restore_in_seconds: Option<f64>,
+}
+
+impl Router {
+    /// The backups that branch here.
+    pub fn backup_rows(&self) -> Vec<BackupRow> {
+        let in_use: Vec<_> =
+            self.pssrm.groups().filter_map(|(_, group)| group.active_backup()).collect();
+        let rows = self.pssrm.backups().map(|(id, backup)| {
+            let lsp = self.backups.lsp(id).and_then(|lsp| self.speaker.lsp(lsp));
+            let reason = match (backup.route(), lsp.and_then(|lsp| lsp.down_reason())) {
+                (None, _) => "no route is clear of the working route".to_owned(),
+                (_, Some(reason)) => reason.to_string(),
+                (_, None) => "its route has failed".to_owned(),
+            };
+            BackupRow {
+                name: self.backup_name(id),
+                merge: self.topology().name(backup.merge()),
+                state: State::of(backup.ingress().is_some()),
+                in_use: in_use.contains(&id),
+                bandwidth: lsp.map_or(Bandwidth::ZERO, |lsp| lsp.reserved()),
+                lsps: backup.lsps(),
+                label: backup.ingress().map(|(label, _)| label),
+                route: self.route_names(backup.route().unwrap_or_default()),
+                reason: backup.ingress().is_none().then_some(reason),
+            }
+        });
+        rows.collect()
+    }
+
+    /// The protection groups that have backups here.
+    pub fn group_rows(&self, now: Instant) -> Vec<GroupRow> {
+        let groups = self.pssrm.groups().filter(|(_, group)| group.backups().next().is_some());
+        let rows = groups.map(|(id, group)| GroupRow {
+            group: id,
+            route: self.route_names(group.route()),
+            lsps: group.lsps(),
+            bandwidth: group.bandwidth(),
+            backups: group.backups().map(|backup| self.backup_name(backup)).collect(),
+            active: Active::of(group.active_backup().is_some()),
+            restore_in_seconds: group
+                .restore_at()
+                .map(|at| at.saturating_duration_since(now).as_millis() as f64 / 1e3),
+        });
+        rows.collect()
+    }
+}

@@ -1,0 +1,210 @@
+//! The tunnels that start at this router.
+//!
+//! A tunnel has at most one LSP that carries its traffic and one that is being set up to replace it:
+//! every change, of route, bandwidth or protection, is make-before-break (RFC 3209 §4.6.4).
+//! All the work is queued here and done a tunnel at a time.
+
+mod path;
+mod signalling;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Bound;
+use std::time::Instant;
+
+use switchback_mpls::Deadlines;
+use switchback_mpls::fib::TunnelId;
+use switchback_rsvp_te::LspId;
+use switchback_topology::Hop;
+
+pub(crate) use self::path::Plan;
+use self::path::PlanCache;
+use crate::Router;
+use crate::config::TunnelConfig;
+
+/// How many LSPs may await their first Resv, so that a large configuration floods no queue.
+const SETUP_WINDOW: usize = 1024;
+
+#[derive(Debug)]
+pub(crate) struct Tunnel {
+    pub(crate) config: TunnelConfig,
+    /// The load of the configuration that last named it.
+    generation: u32,
+    /// The LSP that carries its traffic.
+    pub(crate) current: Option<Instance>,
+    /// The LSP that is to take over.
+    pub(crate) candidate: Option<Instance>,
+    /// Whether `current` was signalled for an older configuration, or has been repaired locally.
+    is_outdated: bool,
+    /// The hops that have refused it since it last came up.
+    refused_at: Vec<Hop>,
+    /// How many set-ups in a row have failed.
+    failures: u32,
+    /// Why the last one did.
+    pub(crate) trouble: Option<String>,
+}
+
+/// One LSP of a tunnel.
+#[derive(Debug)]
+pub(crate) struct Instance {
+    pub(crate) lsp: LspId,
+    pub(crate) plan: Plan,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    /// Give up on the candidate, try again, or look for a shorter route.
+    Tunnel(TunnelId),
+    /// Tear down an LSP that was replaced, now that its last packets have arrived.
+    Retire(LspId),
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Tunnels {
+    by_id: BTreeMap<TunnelId, Box<Tunnel>>,
+    by_name: BTreeMap<String, TunnelId>,
+    by_lsp: BTreeMap<LspId, TunnelId>,
+    timers: Deadlines<Timer>,
+    /// The tunnels that are waiting to be routed, as a queue and as a set.
+    queue: VecDeque<TunnelId>,
+    queued: BTreeSet<TunnelId>,
+    candidates: usize,
+    plans: PlanCache,
+    generation: u32,
+    /// The next tunnel of the configuration to load.
+    loading: Option<usize>,
+    /// Where a pass over all tunnels has got to.
+    reviewing: Option<Bound<TunnelId>>,
+}
+
+impl Tunnels {
+    /// Starts bringing the tunnels into line with the configuration.
+    pub(crate) fn reload(&mut self) {
+        self.generation = self.generation.wrapping_add(1);
+        self.loading = Some(0);
+    }
+
+    /// Starts looking at each tunnel again, because the network has changed.
+    pub(crate) fn review(&mut self) {
+        self.plans.clear();
+        self.reviewing = Some(Bound::Unbounded);
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
+    }
+
+    pub(crate) fn has_work(&self) -> bool {
+        self.loading.is_some() || self.reviewing.is_some() || self.may_route()
+    }
+
+    pub(crate) fn poll_timeout(&self) -> Option<Instant> {
+        self.timers.earliest()
+    }
+
+    /// The tunnels in the order of their names.
+    pub(crate) fn from(
+        &self,
+        start: Bound<&str>,
+    ) -> impl Iterator<Item = (TunnelId, &Tunnel)> + use<'_> {
+        let ids = self.by_name.range::<str, _>((start, Bound::Unbounded));
+        ids.filter_map(|(_, &id)| Some((id, &**self.by_id.get(&id)?)))
+    }
+
+    fn may_route(&self) -> bool {
+        !self.queue.is_empty() && self.candidates < SETUP_WINDOW
+    }
+
+    fn enqueue(&mut self, id: TunnelId) {
+        if self.queued.insert(id) {
+            self.queue.push_back(id);
+        }
+    }
+}
+
+impl Router {
+    /// The number under which a tunnel's forwarding entry stands.
+    pub fn tunnel_id(&self, name: &str) -> Option<TunnelId> {
+        self.tunnels.by_name.get(name).copied()
+    }
+
+    /// The LSP that carries a tunnel's traffic.
+    pub fn tunnel_lsp(&self, id: TunnelId) -> Option<LspId> {
+        Some(self.tunnels.by_id.get(&id)?.current.as_ref()?.lsp)
+    }
+
+    pub(crate) fn tend_tunnels(&mut self) {
+        match self.tunnels.timers.pop_due(self.now) {
+            Some(Timer::Tunnel(id)) => self.with_tunnel(id, Self::on_tunnel_timer),
+            Some(Timer::Retire(lsp)) => self.speaker.tear(self.now, lsp),
+            None => {}
+        }
+        if let Some(index) = self.tunnels.loading.take() {
+            self.load_tunnel(index);
+        } else if let Some(start) = self.tunnels.reviewing.take() {
+            self.review_tunnel(start);
+        }
+        if self.tunnels.may_route()
+            && let Some(id) = self.tunnels.queue.pop_front()
+        {
+            self.tunnels.queued.remove(&id);
+            self.with_tunnel(id, Self::route_tunnel);
+        }
+    }
+
+    /// Lends a tunnel to a method of the router.
+    fn with_tunnel(&mut self, id: TunnelId, work: impl FnOnce(&mut Self, TunnelId, &mut Tunnel)) {
+        if let Some(mut tunnel) = self.tunnels.by_id.remove(&id) {
+            work(self, id, &mut tunnel);
+            self.tunnels.by_id.insert(id, tunnel);
+        }
+    }
+
+    fn load_tunnel(&mut self, index: usize) {
+        let Some(config) = self.config.tunnels.get(index).filter(|_| !self.is_stopping).cloned()
+        else {
+            // The pass drops the tunnels that this load has not named.
+            return self.tunnels.review();
+        };
+        self.tunnels.loading = Some(index + 1);
+        let generation = self.tunnels.generation;
+        if let Some(id) = self.tunnel_id(&config.name) {
+            return self.with_tunnel(id, |router, id, tunnel| {
+                tunnel.generation = generation;
+                router.reconfigure_tunnel(id, tunnel, config);
+            });
+        }
+        let id = self.sessions.allocate(&config.name);
+        self.tunnels.by_name.insert(config.name.clone(), id);
+        let (current, candidate, trouble) = (None, None, None);
+        let tunnel = Tunnel {
+            config,
+            generation,
+            current,
+            candidate,
+            is_outdated: false,
+            refused_at: Vec::new(),
+            failures: 0,
+            trouble,
+        };
+        self.tunnels.by_id.insert(id, Box::new(tunnel));
+        self.tunnels.enqueue(id);
+    }
+
+    fn review_tunnel(&mut self, start: Bound<TunnelId>) {
+        let Some((&id, tunnel)) = self.tunnels.by_id.range((start, Bound::Unbounded)).next() else {
+            return;
+        };
+        self.tunnels.reviewing = Some(Bound::Excluded(id));
+        if tunnel.generation == self.tunnels.generation {
+            return self.with_tunnel(id, Self::on_network_change);
+        }
+        self.with_tunnel(id, |router, id, tunnel| {
+            router.drop_candidate(tunnel);
+            router.drop_current(id, tunnel, "removed");
+            router.tunnels.by_name.remove(&tunnel.config.name);
+        });
+        self.tunnels.by_id.remove(&id);
+        self.tunnels.timers.cancel(Timer::Tunnel(id));
+        self.sessions.release(id);
+    }
+}

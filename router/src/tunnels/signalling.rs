@@ -1,0 +1,312 @@
+//! A tunnel's life: set-up, retry, replacement and loss.
+
+use std::time::Duration;
+
+use ipnetwork::IpNetwork;
+use rand::RngExt;
+use switchback_mpls::LabelStack;
+use switchback_mpls::fib::{Entry, Key, Leg, Origin, TunnelId, Via};
+use switchback_rsvp_te::packet::{
+    Affinities, ErrorSpec, Priorities, Private, Problem, SessionAttribute,
+};
+use switchback_rsvp_te::{LspId, Request};
+
+use super::{Instance, Plan, Timer, Tunnel};
+use crate::config::{Protection, TunnelConfig};
+use crate::{Event, EventKind, Router, objects, recorded, sessions};
+
+/// The wait after a set-up has failed; it doubles with each failure.
+const FIRST_RETRY: Duration = Duration::from_millis(100);
+const SLOWEST_RETRY: Duration = Duration::from_secs(30);
+/// How long a first Path may go unanswered; it grows with each failure.
+const SETUP_TIME: Duration = Duration::from_secs(2);
+/// How long a replaced LSP stays for the packets still on it, beyond its links' delay.
+const DRAIN_TIME: Duration = Duration::from_millis(200);
+
+impl Router {
+    /// Signals a new LSP for a tunnel, if one would be better than what it has.
+    pub(super) fn route_tunnel(&mut self, id: TunnelId, tunnel: &mut Tunnel) {
+        if tunnel.candidate.is_some() {
+            return;
+        }
+        let must_move = self.must_move(tunnel);
+        if !must_move {
+            tunnel.trouble = None;
+        }
+        let plan = match self.plan(tunnel) {
+            Ok(plan) if must_move || self.is_better(tunnel, &plan) => plan,
+            Err(why) if must_move => {
+                // The refusal says more than the search that it spoiled.
+                let refusal = tunnel.trouble.clone().filter(|_| !tunnel.refused_at.is_empty());
+                tunnel.refused_at.clear();
+                return self.retry_later(id, tunnel, refusal.unwrap_or(why));
+            }
+            _ => {
+                tunnel.refused_at.clear();
+                return self.schedule_reoptimization(id, tunnel);
+            }
+        };
+        match self.speaker.signal(self.now, self.request(id, &tunnel.config, &plan)) {
+            Ok(lsp) => {
+                self.tunnels.by_lsp.insert(lsp, id);
+                self.tunnels.candidates += 1;
+                tunnel.candidate = Some(Instance { lsp, plan });
+                let wait = (SETUP_TIME * (tunnel.failures + 1)).min(SLOWEST_RETRY);
+                self.tunnels.timers.set(Timer::Tunnel(id), self.now + wait);
+            }
+            Err(error) => self.retry_later(id, tunnel, error.to_string()),
+        }
+    }
+
+    /// Takes the entry that one of a tunnel's LSPs now needs: none, if it is down.
+    pub(crate) fn on_tunnel_lsp_changed(&mut self, lsp: LspId, entry: Option<Entry>) {
+        let Some(&id) = self.tunnels.by_lsp.get(&lsp) else { return };
+        self.with_tunnel(id, |router, id, tunnel| {
+            let is = |instance: &Option<Instance>| {
+                instance.as_ref().is_some_and(|instance| instance.lsp == lsp)
+            };
+            let signalled = router.speaker.lsp(lsp);
+            if is(&tunnel.candidate) && entry.is_some() {
+                router.outbox.write(Key::Tunnel(id), entry);
+                router.take_over(id, tunnel);
+            } else if is(&tunnel.current) && signalled.is_some_and(|lsp| lsp.is_up()) {
+                router.outbox.write(Key::Tunnel(id), entry);
+            } else if is(&tunnel.current) {
+                let why = signalled.and_then(|lsp| lsp.down_reason()).map(|why| why.to_string());
+                router.drop_current(id, tunnel, &why.unwrap_or_default());
+                router.tunnels.enqueue(id);
+            }
+        });
+    }
+
+    pub(crate) fn on_tunnel_error(&mut self, lsp: LspId, error: ErrorSpec) {
+        let Some(&id) = self.tunnels.by_lsp.get(&lsp) else { return };
+        self.with_tunnel(id, |router, id, tunnel| {
+            let topology = &router.network.topology;
+            let Some(instance) =
+                tunnel.current.iter().chain(&tunnel.candidate).find(|instance| instance.lsp == lsp)
+            else {
+                return;
+            };
+            if error.problem.is_notification() && error.problem != Problem::LOCALLY_REPAIRED {
+                return;
+            }
+            // A link that is known to be down needs no mark, which would outlast its repair.
+            let blamed = recorded::blame(topology, &instance.plan.route, error)
+                .filter(|hop| topology.is_up(hop.link()));
+            tunnel.refused_at.extend(blamed.filter(|hop| !tunnel.refused_at.contains(hop)));
+            let node = topology
+                .owner(error.node)
+                .map_or_else(|| error.node.to_string(), |node| topology.name(node));
+            tunnel.trouble = Some(format!("{} at {node}", error.problem));
+            if tunnel.candidate.as_ref().is_some_and(|candidate| candidate.lsp == lsp) {
+                router.drop_candidate(tunnel);
+                if blamed.is_none() {
+                    return router.retry_later(id, tunnel, format!("{} at {node}", error.problem));
+                }
+            } else if tunnel.config.protection != Protection::Segment {
+                tunnel.is_outdated = true;
+            }
+            router.tunnels.enqueue(id);
+        });
+    }
+
+    pub(super) fn on_tunnel_timer(&mut self, id: TunnelId, tunnel: &mut Tunnel) {
+        if self.drop_candidate(tunnel) {
+            self.retry_later(id, tunnel, "no Resv has answered its Path".into());
+        } else {
+            self.tunnels.enqueue(id);
+        }
+    }
+
+    pub(super) fn on_network_change(&mut self, id: TunnelId, tunnel: &mut Tunnel) {
+        let topology = &self.network.topology;
+        if tunnel
+            .candidate
+            .as_ref()
+            .is_some_and(|candidate| !topology.is_whole(&candidate.plan.route))
+        {
+            self.drop_candidate(tunnel);
+        }
+        if self.must_move(tunnel) {
+            tunnel.failures = 0;
+            self.tunnels.enqueue(id);
+        } else if let Some(current) = &mut tunnel.current {
+            self.replan_segments(&tunnel.config, current);
+        }
+    }
+
+    pub(super) fn reconfigure_tunnel(
+        &mut self,
+        id: TunnelId,
+        tunnel: &mut Tunnel,
+        config: TunnelConfig,
+    ) {
+        let old = std::mem::replace(&mut tunnel.config, config);
+        let new = &tunnel.config;
+        self.steer(id, old.prefixes.iter().filter(|prefix| !new.prefixes.contains(prefix)), false);
+        self.steer(id, &new.prefixes, tunnel.current.is_some());
+        let is_retimed = old.reoptimize != new.reoptimize;
+        let is_signalled_alike = *new
+            == TunnelConfig { prefixes: new.prefixes.clone(), reoptimize: new.reoptimize, ..old };
+        if !is_signalled_alike {
+            self.drop_candidate(tunnel);
+            (tunnel.is_outdated, tunnel.failures) = (true, 0);
+            tunnel.refused_at.clear();
+        }
+        if is_retimed || !is_signalled_alike {
+            self.tunnels.enqueue(id);
+        }
+    }
+
+    /// Tears down the LSP that is being set up, and says whether there was one.
+    pub(super) fn drop_candidate(&mut self, tunnel: &mut Tunnel) -> bool {
+        let Some(candidate) = tunnel.candidate.take() else { return false };
+        self.tunnels.candidates -= 1;
+        self.tunnels.by_lsp.remove(&candidate.lsp);
+        self.speaker.tear(self.now, candidate.lsp);
+        true
+    }
+
+    /// Takes a tunnel down, which leaves its prefixes to IP routing.
+    pub(super) fn drop_current(&mut self, id: TunnelId, tunnel: &mut Tunnel, why: &str) {
+        let Some(current) = tunnel.current.take() else { return };
+        self.steer(id, &tunnel.config.prefixes, false);
+        self.outbox.write(Key::Tunnel(id), None);
+        self.tunnels.by_lsp.remove(&current.lsp);
+        self.speaker.tear(self.now, current.lsp);
+        let why = tunnel.trouble.get_or_insert_with(|| why.to_owned());
+        self.outbox.event(Event::new(EventKind::TunnelDown, &tunnel.config.name, &*why));
+    }
+
+    /// Makes the candidate, whose entry has been written, the tunnel's LSP.
+    fn take_over(&mut self, id: TunnelId, tunnel: &mut Tunnel) {
+        let Some(new) = tunnel.candidate.take() else { return };
+        self.tunnels.candidates -= 1;
+        let route = self.route_names(&new.plan.route).join(" ");
+        let kind = match tunnel.current.replace(new) {
+            Some(old) => {
+                self.tunnels.by_lsp.remove(&old.lsp);
+                let drained = self.now + DRAIN_TIME + self.network.topology.delay(&old.plan.route);
+                self.tunnels.timers.set(Timer::Retire(old.lsp), drained);
+                EventKind::TunnelRerouted
+            }
+            None => EventKind::TunnelUp,
+        };
+        (tunnel.is_outdated, tunnel.failures, tunnel.trouble) = (false, 0, None);
+        tunnel.refused_at = Vec::new();
+        self.steer(id, &tunnel.config.prefixes, true);
+        self.outbox.event(Event::new(kind, &tunnel.config.name, route));
+        self.schedule_reoptimization(id, tunnel);
+        // The network may have changed while the LSP was being set up.
+        self.on_network_change(id, tunnel);
+    }
+
+    /// Sends prefixes into a tunnel, or stops doing so unless another tunnel has taken them.
+    fn steer<'a>(
+        &mut self,
+        id: TunnelId,
+        prefixes: impl IntoIterator<Item = &'a IpNetwork>,
+        into: bool,
+    ) {
+        let entry = Entry::from(Leg { labels: LabelStack::new(), via: Via::Tunnel(id) });
+        for key in prefixes.into_iter().map(|&prefix| Key::Prefix(prefix, Origin::Tunnel)) {
+            if into || self.outbox.entry(key) == Some(&entry) {
+                self.outbox.write(key, into.then(|| entry.clone()));
+            }
+        }
+    }
+
+    fn must_move(&self, tunnel: &Tunnel) -> bool {
+        let Some(current) = &tunnel.current else { return true };
+        tunnel.is_outdated
+            || match tunnel.config.protection {
+                Protection::None => false,
+                Protection::Reroute | Protection::Facility => {
+                    !self.network.topology.is_whole(&current.plan.route)
+                }
+                Protection::Segment => {
+                    self.pssrm.group_of(current.lsp).is_some_and(|(_, group)| group.has_given_up())
+                }
+            }
+    }
+
+    /// A tunnel that is on a backup stays there until its own route is repaired.
+    fn is_better(&self, tunnel: &Tunnel, plan: &Plan) -> bool {
+        let topology = &self.network.topology;
+        tunnel
+            .current
+            .as_ref()
+            .is_none_or(|current| topology.cost(&plan.route) < topology.cost(&current.plan.route))
+    }
+
+    /// Asks for the segments that the network now allows, unless the LSP is relying on the old ones.
+    fn replan_segments(&mut self, config: &TunnelConfig, current: &mut Instance) {
+        let is_on_backup = self.speaker.lsp(current.lsp).is_some_and(|lsp| self.is_on_backup(lsp));
+        if is_on_backup || !self.network.topology.is_whole(&current.plan.route) {
+            return;
+        }
+        let segments = self.segments(config, &current.plan.route);
+        if segments != current.plan.segments {
+            let plan = Plan { segments, route: current.plan.route.clone() };
+            if self
+                .speaker
+                .set_private(self.now, current.lsp, private_objects(config, &plan))
+                .is_ok()
+            {
+                current.plan = plan;
+            }
+        }
+    }
+
+    fn retry_later(&mut self, id: TunnelId, tunnel: &mut Tunnel, why: String) {
+        let wait = (FIRST_RETRY * (1 << tunnel.failures.min(9))).min(SLOWEST_RETRY);
+        self.tunnels
+            .timers
+            .set(Timer::Tunnel(id), self.now + wait.mul_f64(self.rng.random_range(0.75..1.25)));
+        if tunnel.current.is_none()
+            && (tunnel.trouble.as_ref() != Some(&why) || tunnel.failures == 0)
+        {
+            self.outbox.event(Event::new(EventKind::TunnelDown, &tunnel.config.name, &why));
+        }
+        (tunnel.failures, tunnel.trouble) =
+            (tunnel.failures.saturating_add(1).min(1000), Some(why));
+    }
+
+    fn schedule_reoptimization(&mut self, id: TunnelId, tunnel: &Tunnel) {
+        match tunnel.config.reoptimize {
+            Duration::ZERO => self.tunnels.timers.cancel(Timer::Tunnel(id)),
+            period => self.tunnels.timers.set(
+                Timer::Tunnel(id),
+                self.now + period.mul_f64(self.rng.random_range(0.75..1.0)),
+            ),
+        }
+    }
+
+    fn request(&self, id: TunnelId, config: &TunnelConfig, plan: &Plan) -> Request {
+        let mut request = sessions::request(
+            &self.network.topology,
+            [self.id, config.to],
+            id,
+            &config.name,
+            &plan.route,
+        );
+        let TunnelConfig { exclude_any, include_any, include_all, .. } = *config;
+        request.bandwidth = config.bandwidth;
+        request.priorities =
+            Priorities { setup: config.setup_priority, hold: config.holding_priority() };
+        request.affinities = Some(Affinities { exclude_any, include_any, include_all })
+            .filter(|&a| a != Affinities::default());
+        request.private = private_objects(config, plan);
+        if config.protection == Protection::Facility {
+            request.flags = SessionAttribute::LOCAL_PROTECTION | SessionAttribute::NODE_PROTECTION;
+        }
+        request
+    }
+}
+
+fn private_objects(config: &TunnelConfig, plan: &Plan) -> Vec<Private> {
+    let segments = (config.protection == Protection::Segment)
+        .then(|| objects::from_segments(objects::SEGMENTS_WANTED, &plan.segments));
+    segments.into_iter().collect()
+}
