@@ -117,10 +117,23 @@ impl Message {
 
     /// Appends the message's octets.
     pub fn encode(&self, out: &mut BytesMut) {
-        put_tagged(out, (u16::from(self.ignorable) * IGNORABLE) | self.kind.0, |out| {
-            out.put_u32(self.id);
+        let tag = (u16::from(self.ignorable) * IGNORABLE) | self.kind.0;
+        Self::encode_with(tag, self.id, out, |out| {
             self.tlvs.iter().for_each(|tlv| tlv.encode(out));
             out.put_slice(&self.opaque);
+        });
+    }
+
+    /// Appends a message whose parameters `body` writes.
+    pub(crate) fn encode_with(
+        tag: u16,
+        id: u32,
+        out: &mut BytesMut,
+        body: impl FnOnce(&mut BytesMut),
+    ) {
+        put_tagged(out, tag, |out| {
+            out.put_u32(id);
+            body(out);
         });
     }
 }
