@@ -3,10 +3,16 @@
 use std::net::Ipv4Addr;
 
 use bytes::Bytes;
+use etherparse::{IpDscp, IpNumber, Ipv4Header, Ipv4Slice};
 use switchback_mpls::{InterfaceId, Label, NextHop};
 
 use crate::LspId;
-use crate::packet::{ErrorSpec, Private};
+use crate::packet::{ErrorSpec, IP_PROTOCOL, Private};
+
+/// Class selector 6: network control.
+pub(crate) const DSCP: IpDscp = IpDscp::CS6;
+/// RFC 2113.
+const ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
 
 /// An IP datagram of protocol 46 that was addressed to this router or bore the Router Alert option.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -21,6 +27,21 @@ pub struct Datagram {
     pub ttl: u8,
     /// What follows the IP header.
     pub payload: Bytes,
+}
+
+impl Datagram {
+    /// The datagram in an IPv4 packet, if that is whole and is RSVP.
+    pub fn from_ip_packet(interface: InterfaceId, packet: &[u8]) -> Option<Self> {
+        let packet = Ipv4Slice::from_slice(packet).ok()?;
+        let (header, payload) = (packet.header(), packet.payload());
+        (payload.ip_number == IpNumber(IP_PROTOCOL) && !payload.fragmented).then(|| Self {
+            interface,
+            source: header.source_addr(),
+            destination: header.destination_addr(),
+            ttl: header.ttl(),
+            payload: Bytes::copy_from_slice(payload.payload),
+        })
+    }
 }
 
 /// An IP datagram of protocol 46 to send.
@@ -40,6 +61,27 @@ pub struct Transmit {
     pub route: Route,
     /// What follows the IP header.
     pub payload: Bytes,
+}
+
+impl Transmit {
+    /// The whole IPv4 packet.
+    pub fn to_ip_packet(&self) -> Vec<u8> {
+        let mut header = Ipv4Header {
+            dscp: DSCP,
+            dont_fragment: false,
+            time_to_live: self.ttl,
+            protocol: IpNumber(IP_PROTOCOL),
+            source: self.source.octets(),
+            destination: self.destination.octets(),
+            ..Ipv4Header::default()
+        };
+        if self.router_alert {
+            header.options = ROUTER_ALERT.into();
+        }
+        header.total_len = (header.header_len() + self.payload.len()) as u16;
+        header.header_checksum = header.calc_header_checksum();
+        [&header.to_bytes()[..], &self.payload[..]].concat()
+    }
 }
 
 /// How a datagram leaves the router.

@@ -11,9 +11,12 @@
 //! Every call does a bounded amount of work: one datagram, one timer, or a few dozen LSPs. What
 //! concerns many LSPs, such as a link's failure, is done in steps by `handle_timeout`. So a speaker
 //! can share a lock with a real-time thread.
+//!
+//! [`Socket`] carries datagrams on Linux, and [`Driver`] runs a speaker on one under tokio.
 
 mod admission;
 mod counters;
+mod driver;
 mod history;
 mod integrity;
 mod io;
@@ -23,11 +26,13 @@ pub mod packet;
 mod recorded;
 mod request;
 mod settings;
+mod socket;
 mod speaker;
 mod stored;
 mod table;
 
 pub use counters::{Counters, Discard};
+pub use driver::Driver;
 pub use history::{Happening, HistoryEntry};
 pub use integrity::{Algorithm, Key};
 pub use io::{Datagram, Event, Route, Transmit};
@@ -36,4 +41,5 @@ pub use neighbor::{HelloState, NeighborStatus};
 pub use recorded::RecordedHop;
 pub use request::{Detour, Error, Request};
 pub use settings::{Link, Settings, TailLabel, Unnumbered};
+pub use socket::Socket;
 pub use speaker::Speaker;

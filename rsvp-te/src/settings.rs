@@ -39,6 +39,10 @@ pub struct Settings {
     /// The keys for routers that are not neighbours, and for links that have none of their own.
     /// The first signs, and any is accepted. With none, messages are not authenticated.
     pub keys: Vec<Key>,
+    /// Whether to challenge a router before believing its first signed message (RFC 2747 §4.3).
+    /// Otherwise a recording could pass for new between this router's start and the first genuine
+    /// message. A sequence number that is too low is always challenged.
+    pub challenge: bool,
     /// The first sequence number to sign. It should exceed all that earlier runs used, as the time
     /// of day in nanoseconds does (RFC 2747 §3.2).
     pub first_sequence: u64,
@@ -59,6 +63,7 @@ impl Settings {
             max_message_rate: 100_000,
             pace: 5_000,
             keys: Vec::new(),
+            challenge: false,
             first_sequence: 0,
         }
     }

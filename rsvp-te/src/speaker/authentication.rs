@@ -56,6 +56,7 @@ impl Local {
 
         let (key_id, sequence) = (integrity.key_id, integrity.sequence);
         let answers_challenges = integrity.flags & HANDSHAKE != 0;
+        let insists = answers_challenges && self.settings.challenge;
         let neighbor = self.neighbor(peer);
         let highest = neighbor.windows.values().map(Window::highest).max();
         let fresh = if kind == MessageType::INTEGRITY_RESPONSE {
@@ -71,7 +72,7 @@ impl Local {
             return Ok(());
         } else if let Some(window) = neighbor.windows.get_mut(&key_id) {
             window.accept(sequence).then_some(()).ok_or(Discard::Replayed)
-        } else if !answers_challenges || highest.is_some_and(|highest| sequence > highest) {
+        } else if !insists || highest.is_some_and(|highest| sequence > highest) {
             // A number above all earlier ones is fresh under a new key too, so rollover loses nothing.
             neighbor.windows.insert(key_id, Window::starting_at(sequence));
             Ok(())

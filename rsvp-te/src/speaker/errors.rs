@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Instant;
 
-use switchback_mpls::NextHop;
+use switchback_mpls::{Bandwidth, NextHop};
 
 use super::Speaker;
 use super::local::Local;
@@ -11,12 +11,14 @@ use super::receive::Received;
 use super::resv::Flow;
 use crate::lsp::Side;
 use crate::neighbor::{Envelope, Item, Letter, Peer};
-use crate::packet::{Class, ErrorSpec, Message, MessageType, Object, Private, Problem};
+use crate::packet::{
+    Class, ErrorSpec, Message, MessageType, Object, Private, Problem, Sender, Session, TrafficSpec,
+};
 use crate::stored::{find, is_urgent_mark};
 use crate::{Discard, Event, Happening, Lsp, LspId, Role};
 
 impl Speaker {
-    /// Sends a neighbour an urgent Notify that names no LSP. It is not repeated, and arrives as
+    /// Sends a neighbour an urgent Notify about no LSP in particular. It is not repeated, and arrives as
     /// [`Event::Notice`].
     pub fn notify_neighbor(
         &mut self,
@@ -27,7 +29,15 @@ impl Speaker {
     ) {
         self.local.advance(now);
         let (IpAddr::V4(address), Some(_)) = (to.address, self.link(to.interface)) else { return };
-        let mut objects = vec![Object::ErrorSpec(error)];
+        // A Notify must name an LSP. This one cannot exist, because no head here uses LSP ID 0.
+        let own = self.local.router_id();
+        let session = Session { destination: address, call_id: 0, tunnel_id: 0, extended_id: own };
+        let mut objects = vec![
+            Object::ErrorSpec(error),
+            Object::Session(session),
+            Object::SenderTemplate(Sender { address: own, reserved: 0, lsp_id: 0 }),
+            Object::SenderTspec(TrafficSpec::new(Bandwidth::ZERO, 0)),
+        ];
         objects.extend(private.into_iter().map(Object::Private));
         let message = Message::new(MessageType::NOTIFY, objects);
         let letter = Letter { message, envelope: Envelope::Direct, tries: None };

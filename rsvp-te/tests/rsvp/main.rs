@@ -1,6 +1,13 @@
-//! Speakers on a virtual clock. Every test's traffic could be shown to tshark; `wire` does so.
+//! Speakers on a virtual clock, against tshark and other makers' captures, and on real sockets.
 #![allow(clippy::unwrap_used)]
 
 mod backups;
+mod captures;
+mod gmpls;
+mod integrity;
 mod net;
+mod reliability;
+mod restart;
 mod signalling;
+mod sockets;
+mod wire;

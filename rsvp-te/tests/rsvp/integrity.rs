@@ -1,0 +1,125 @@
+//! RFC 2747.
+
+use switchback_rsvp_te::packet::{ErrorSpec, Message, MessageType, Object, Private, Problem};
+use switchback_rsvp_te::{Algorithm, Discard, Event, Key};
+
+use crate::backups::{detour, protected};
+use crate::net::*;
+use crate::signalling::captured_path;
+
+const LINE: &[u8] = &[1, 2, 3];
+
+pub(crate) fn key(id: u64) -> Key {
+    let algorithm =
+        [Algorithm::HmacMd5, Algorithm::HmacSha1, Algorithm::HmacSha256][id as usize % 3];
+    Key::new(id, algorithm, format!("secret {id}").as_bytes())
+}
+
+fn signed(chains: &[&[u8]]) -> Net {
+    Net::with(chains, |_, settings| (settings.keys, settings.challenge) = (vec![key(3)], true))
+}
+
+fn notices(net: &mut Net) -> usize {
+    net.events.drain(..).filter(|(_, event)| matches!(event, Event::Notice { .. })).count()
+}
+
+fn notify(net: &mut Net) {
+    let error = ErrorSpec::new(id(1).0, Problem::LSP_LOCALLY_FAILED);
+    net.at(1, |speaker, now| {
+        speaker.notify_neighbor(now, next_hop(1, 2), error, vec![Private::new(1, vec![0; 4])])
+    });
+    net.run(MS);
+}
+
+#[test]
+fn what_is_unsigned_altered_or_replayed_is_dropped_notices_included() {
+    let mut net = signed(&[LINE]);
+    let lsp = net.signal(1, request(1, LINE, 10));
+    assert_eq!(net.trace(1, lsp).unwrap(), LINE);
+    notify(&mut net);
+    assert_eq!(notices(&mut net), 1);
+
+    let genuine = net.messages(1, 2, MessageType::NOTIFY).remove(0);
+    let edited = |edit: fn(&mut Message)| {
+        let mut message = genuine.clone();
+        edit(&mut message);
+        message
+    };
+    for (message, reason) in [
+        (edited(|_| {}), Discard::Replayed),
+        (edited(|message| drop(message.objects.remove(0))), Discard::Unsigned),
+        (
+            edited(|message| message.objects[5] = Object::Private(Private::new(1, vec![1; 4]))),
+            Discard::BadDigest,
+        ),
+        (
+            edited(|message| {
+                if let Object::Integrity(object) = &mut message.objects[0] {
+                    object.key_id = 4
+                }
+            }),
+            Discard::UnknownKey,
+        ),
+    ] {
+        net.inject(1, 2, message.encode());
+        assert_eq!((net.discarded(2, reason), notices(&mut net)), (1, 0), "{reason:?}");
+    }
+}
+
+#[test]
+fn a_links_keys_cover_a_sender_that_claims_to_be_far_away() {
+    let mut net = Net::new(&[LINE]);
+    net.edit_link(2, 1, |link| link.keys = vec![key(1)]);
+    let mut path = captured_path(|_| {});
+    path.objects[1] = Object::Hop(switchback_rsvp_te::packet::Hop { address: id(9).0, handle: 0 });
+    net.inject(1, 2, path.encode());
+    assert_eq!((net.discarded(2, Discard::Unsigned), net.speakers[&2].lsp_count()), (1, 0));
+}
+
+#[test]
+fn keys_roll_over_one_router_at_a_time_without_losing_a_message() {
+    let mut net = signed(&[LINE]);
+    let lsp = net.signal(1, request(1, LINE, 10));
+    let discarded = |net: &Net| {
+        LINE.iter()
+            .map(|router| net.speakers[router].counters().discarded.clone())
+            .collect::<Vec<_>>()
+    };
+    let before = discarded(&net);
+    for keys in [&[3, 4][..], &[4, 3], &[4], &[4, 5], &[5, 4], &[5]] {
+        for &router in LINE {
+            net.configure(router, |settings| {
+                settings.keys = keys.iter().copied().map(key).collect()
+            });
+            net.run(20 * SECOND);
+            notify(&mut net);
+            assert_eq!(notices(&mut net), 1);
+        }
+    }
+    assert_eq!((discarded(&net), net.trace(1, lsp).unwrap()), (before, LINE.to_vec()));
+}
+
+#[test]
+fn a_restarted_router_takes_no_recording_for_new_and_is_heard_again() {
+    let mut net = signed(&[LINE]);
+    let lsp = net.signal(1, request(1, LINE, 10));
+    notify(&mut net);
+    let recording = net.messages(1, 2, MessageType::NOTIFY).remove(0);
+    net.events.clear();
+    net.boot(2, net.speakers[&2].settings().clone());
+    net.inject(1, 2, recording.encode());
+    net.run(2 * SECOND);
+    net.inject(1, 2, recording.encode());
+    assert_eq!((notices(&mut net), net.trace(1, lsp).unwrap()), (0, LINE.to_vec()));
+}
+
+#[test]
+fn a_detour_is_authenticated_too() {
+    let backup = &[2, 7, 5];
+    let (mut net, _) = protected(signed(&[&[1, 2, 3, 4, 5, 6], backup]), backup);
+    net.set_up(3, 4, false);
+    detour(&mut net, 2, Some(5));
+    net.run(2 * SECOND);
+    assert!(net.lsp(2, 1).detour_up());
+    assert_eq!(net.problems(), []);
+}
