@@ -62,18 +62,14 @@ pub struct Config {
 }
 
 /// Settings for one neighbour. Its filters apply on top of the speaker's.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct NeighborConfig {
     /// The TCP-MD5 key (RFC 5036 §2.9).
-    #[serde(skip_serializing_if = "Option::is_none")]
     pub password: Option<Password>,
     /// The FECs advertised to it.
-    #[serde(skip_serializing_if = "Filter::is_absent")]
     pub advertise: Filter,
     /// The FECs whose labels from it are used.
-    #[serde(skip_serializing_if = "Filter::is_absent")]
     pub accept: Filter,
 }
 

@@ -17,6 +17,7 @@ mod backups;
 pub mod config;
 mod detector;
 mod event;
+mod ldp;
 mod links;
 mod liveness;
 mod lsps;

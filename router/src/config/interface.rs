@@ -18,6 +18,9 @@ pub struct InterfaceConfig {
     /// Whether RSVP-TE runs on it.
     #[serde(default)]
     pub rsvp: bool,
+    /// Whether LDP runs on it.
+    #[serde(default)]
+    pub ldp: bool,
     /// What RSVP may reserve, if not the topology's figure for the link.
     pub bandwidth: Option<Bandwidth>,
     /// BFD with the neighbour.

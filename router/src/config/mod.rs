@@ -4,6 +4,7 @@
 
 mod bfd;
 mod interface;
+mod ldp;
 mod recovery;
 mod tunnel;
 
@@ -13,6 +14,7 @@ use std::path::{Path, PathBuf};
 
 pub use bfd::BfdConfig;
 pub use interface::InterfaceConfig;
+pub use ldp::{LdpConfig, LdpNeighborConfig, LdpTunnelConfig};
 pub use recovery::{Activation, RecoveryConfig};
 use serde::{Deserialize, Serialize};
 use switchback_mpls::RouterId;
@@ -41,6 +43,9 @@ pub struct Config {
     pub metrics_listen: SocketAddr,
     /// Where the TE database comes from.
     pub topology: Option<TopologyConfig>,
+    /// LDP.
+    #[serde(default)]
+    pub ldp: LdpConfig,
     /// Segment recovery.
     #[serde(default)]
     pub recovery: RecoveryConfig,
@@ -116,6 +121,7 @@ impl Config {
             return Err(Invalid::new("router-id", message));
         }
         self.recovery.check()?;
+        ldp::check(self)?;
         interface::check(&self.interfaces)?;
         tunnel::check(&self.tunnels, self.router_id, topology)
     }

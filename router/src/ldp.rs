@@ -1,0 +1,25 @@
+//! Where the router meets LDP.
+//!
+//! The LDP speaker is not part of [`Router`]: its work grows with the routing table, and must never
+//! hold the lock that a switchover needs. The two share only the label pool and what is here.
+
+use std::ops::Bound;
+
+use switchback_ldp::Tunnel;
+use switchback_mpls::fib::Key;
+
+use crate::Router;
+
+impl Router {
+    /// The tunnels that LDP may use now. An LSP that enters one inherits its protection, since a
+    /// switchover changes nothing but the tunnel's own group.
+    pub fn ldp_tunnels(&self) -> Vec<Tunnel> {
+        let usable = self.config.ldp.tunnels.iter().filter_map(|wanted| {
+            let id = self.tunnel_id(&wanted.name)?;
+            self.outbox.entry(Key::Tunnel(id))?;
+            let (_, tunnel) = self.tunnels.from(Bound::Included(&wanted.name)).next()?;
+            Some(Tunnel { id, tail: tunnel.config.to, beyond: wanted.beyond.clone() })
+        });
+        usable.collect()
+    }
+}
