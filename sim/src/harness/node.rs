@@ -1,0 +1,209 @@
+//! One host: its interfaces, its kernel's tables, and the daemon that may be running on it.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ipnetwork::IpNetwork;
+use rand::RngExt;
+use switchback_mpls::fib::Change;
+use switchback_mpls::forwarder::Forwarder;
+use switchback_mpls::{Frame, Interface, InterfaceId, LabelPool, NextHop, RouterId};
+use switchback_router::config::Config;
+use switchback_router::{BfdDatagram, Detector, Output, Router};
+use switchback_rsvp_te::Datagram;
+use switchback_topology::{Hop, Topology};
+
+use super::{Harness, Logged};
+
+pub(super) struct Node {
+    /// In the order of the hops that leave the router.
+    pub(super) interfaces: Vec<Interface>,
+    /// Whether its links have no carrier, because it is off.
+    pub(super) is_dark: bool,
+    pub(super) forwarder: Forwarder,
+    /// How many changes the forwarder has taken.
+    pub(super) writes: u64,
+    pub(super) routes: BTreeMap<RouterId, NextHop>,
+    pub(super) daemon: Option<Daemon>,
+}
+
+pub(super) struct Daemon {
+    pub(super) router: Router,
+    pub(super) detector: Detector,
+    pub(super) labels: LabelPool,
+}
+
+/// Something that reaches a host.
+#[derive(Clone)]
+pub(super) enum Input {
+    Timeout,
+    /// A packet, over a hop.
+    Packet(Hop, Packet),
+    /// The carrier of the interface by which a hop leaves may have changed.
+    Carrier(Hop),
+    /// A write to the forwarding tables takes effect.
+    Write(Change),
+}
+
+#[derive(Clone)]
+pub(super) enum Packet {
+    /// With whether it bears the Router Alert option.
+    Rsvp(Datagram, bool),
+    Bfd(BfdDatagram),
+    Frame(Frame),
+}
+
+/// Interfaces are numbered from 1, in the order of the hops that leave their router.
+pub(super) fn interface_id(topology: &Topology, hop: Hop) -> InterfaceId {
+    let earlier =
+        topology.leaving(topology.from(hop).router).iter().take_while(|&&other| other != hop);
+    InterfaceId(earlier.count() as u32 + 1)
+}
+
+/// The hop that leaves a router by an interface.
+pub(super) fn hop_of(topology: &Topology, router: RouterId, interface: InterfaceId) -> Option<Hop> {
+    topology.leaving(router).get((interface.0 as usize).checked_sub(1)?).copied()
+}
+
+impl Node {
+    pub(super) fn new(topology: &Topology, id: RouterId) -> Self {
+        let interface = |&hop: &Hop| {
+            let (own, peer) = (topology.from(hop).address, topology.to(hop).address);
+            let shared_bits = (own.to_bits() ^ peer.to_bits()).leading_zeros() as u8;
+            Interface {
+                id: interface_id(topology, hop),
+                name: Harness::interface_name(topology, hop),
+                up: true,
+                mtu: 1500,
+                addresses: IpNetwork::new(IpAddr::V4(own), shared_bits).into_iter().collect(),
+            }
+        };
+        let interfaces = topology.leaving(id).iter().map(interface).collect();
+        Self {
+            interfaces,
+            is_dark: false,
+            forwarder: Forwarder::default(),
+            writes: 0,
+            routes: BTreeMap::new(),
+            daemon: None,
+        }
+    }
+
+    pub(super) fn reconfigure(&mut self, now: Instant, config: Arc<Config>, topology: &Topology) {
+        if let Some(daemon) = &mut self.daemon {
+            daemon.detector.reconfigure(now, &config, topology);
+            daemon.router.reconfigure(now, config, topology);
+        }
+    }
+
+    /// Tells the data plane and the daemon of an interface.
+    pub(super) fn announce(&mut self, now: Instant, index: usize) {
+        let interface = &self.interfaces[index];
+        self.forwarder.attach(interface, true);
+        if let Some(daemon) = &mut self.daemon {
+            daemon.detector.handle_interface(now, interface);
+            daemon.router.handle_interface(now, interface);
+        }
+    }
+
+    /// Wipes what a loss of power would.
+    pub(super) fn power_off(&mut self) {
+        (self.daemon, self.forwarder) = (None, Forwarder::default());
+        self.routes.clear();
+    }
+
+    pub(super) fn write(&mut self, change: &Change) {
+        self.writes += 1;
+        if let Err(error) = self.forwarder.apply(change) {
+            debug_assert!(false, "a router asked for {change:?}: {error}");
+        }
+    }
+}
+
+impl Harness {
+    /// Starts the router that a configuration names, with empty tables.
+    pub fn start(&mut self, config: Config) {
+        let (id, now, seed) = (config.router_id, self.now, self.rng.random());
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        node.power_off();
+        node.is_dark = false;
+        let labels = LabelPool::default();
+        let detector = Detector::new(now, &config, &self.topology, seed);
+        let router =
+            Router::new(now, Arc::new(config), self.topology.clone(), labels.clone(), seed);
+        node.daemon = Some(Daemon { router, detector, labels });
+        for hop in self.topology.leaving(id).to_vec() {
+            self.notice_carrier(hop);
+            self.signal_carrier(hop);
+        }
+        self.drain(id);
+    }
+
+    pub(super) fn deliver(&mut self, id: RouterId, input: Input) {
+        let now = self.now;
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        match (input, &mut node.daemon) {
+            (Input::Timeout, Some(Daemon { router, detector, .. })) => {
+                let is_due = |deadline: Option<Instant>| deadline.is_some_and(|at| at <= now);
+                if is_due(detector.poll_timeout()) {
+                    detector.handle_timeout(now);
+                } else if is_due(router.poll_urgent_timeout()) {
+                    router.handle_urgent_timeout(now);
+                } else {
+                    router.handle_timeout(now);
+                }
+            }
+            (Input::Packet(hop, packet), _) => self.receive(hop, packet),
+            (Input::Carrier(hop), _) => self.notice_carrier(hop),
+            (Input::Write(change), Some(_)) => node.write(&change),
+            (_, None) => {}
+        }
+    }
+
+    /// Does all that a router asks for, and sets its timer.
+    pub(super) fn drain(&mut self, id: RouterId) {
+        let now = self.now;
+        let Some(mut daemon) = self.nodes.get_mut(&id).and_then(|node| node.daemon.take()) else {
+            return self.timers.cancel(id);
+        };
+        while let Some(liveness) = daemon.detector.poll_liveness() {
+            daemon.router.handle_liveness(now, liveness);
+        }
+        while let Some(output) = daemon.router.poll_output() {
+            self.apply(id, output);
+        }
+        while let Some(transmit) = daemon.router.poll_transmit() {
+            self.send_rsvp(id, transmit);
+        }
+        while let Some(datagram) = daemon.detector.poll_transmit(now) {
+            self.send(id, datagram.interface, Packet::Bfd(datagram));
+        }
+        let Daemon { router, detector, .. } = &daemon;
+        match [detector.poll_timeout(), router.poll_urgent_timeout(), router.poll_timeout()]
+            .into_iter()
+            .flatten()
+            .min()
+        {
+            Some(at) => self.timers.set(id, at.max(now)),
+            None => self.timers.cancel(id),
+        }
+        self.nodes.entry(id).and_modify(|node| node.daemon = Some(daemon));
+    }
+
+    fn apply(&mut self, id: RouterId, output: Output) {
+        let (at, switch_delay) = (self.elapsed(), self.conditions.switch_delay);
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        match output {
+            Output::Forwarding(change @ Change::Select(..)) if switch_delay > Duration::ZERO => {
+                self.schedule(switch_delay, id, Input::Write(change));
+            }
+            Output::Forwarding(change) => node.write(&change),
+            Output::Route { to, via: Some(via) } => _ = node.routes.insert(to, via),
+            Output::Route { to, via: None } => _ = node.routes.remove(&to),
+            Output::Event(event) => self.log.push(Logged { at, router: id, event }),
+            _ => {}
+        }
+    }
+}

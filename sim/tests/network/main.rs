@@ -1,0 +1,8 @@
+//! Whole routers on the virtual clock.
+#![allow(clippy::unwrap_used)]
+
+mod facility;
+mod net;
+mod notices;
+mod segment;
+mod tunnels;
