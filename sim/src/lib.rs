@@ -1,6 +1,7 @@
 //! What will fail, how fast it recovers and what that costs, before anything is deployed.
 
 mod failure;
+pub mod harness;
 pub mod plan;
 
 pub use failure::FailureKind;

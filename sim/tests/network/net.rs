@@ -148,7 +148,7 @@ impl Net {
         })
     }
 
-    /// Runs the network, and checks after every step that a tunnel's traffic reaches `to`.
+    /// Runs the network, and checks after every write to any table that a tunnel's traffic reaches `to`.
     #[track_caller]
     pub(crate) fn run_losing_nothing(
         &mut self,
@@ -157,13 +157,15 @@ impl Net {
         to: char,
         duration: Duration,
     ) {
-        let broke = self.run_until(duration, |harness| !path(harness, from, number).ends_with(to));
-        assert!(
-            broke.is_none(),
-            "after {broke:?} the path is {}\n{}",
-            self.path(from, number),
-            self.diary()
-        );
+        let (end, mut has_changed) = (self.now() + duration, Some(true));
+        while let Some(look) = has_changed {
+            if let Some(path) =
+                look.then(|| self.path(from, number)).filter(|path| !path.ends_with(to))
+            {
+                panic!("at {:?} the path is {path}\n{}", self.elapsed(), self.diary());
+            }
+            has_changed = self.step(end).map(|(_, has_changed)| has_changed);
+        }
     }
 
     pub(crate) fn tunnel(&self, head: char, number: u8) -> TunnelRow {
