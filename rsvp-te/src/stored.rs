@@ -77,18 +77,18 @@ pub(crate) fn replace(path: &mut Vec<Object>, old: impl Fn(&Object) -> bool, new
     }
 }
 
-/// The C-Type of the private object that marks an LSP as urgent. It holds a serial number, which
-/// the head raises with each change and the tail sends back, so that no change looks like a refresh.
-const URGENT: u8 = 128;
-
 pub(crate) fn urgent_mark(serial: u32) -> Object {
-    Object::Private(Private::new(URGENT, serial.to_be_bytes().to_vec()))
+    Object::Private(Private::new(Private::URGENT, serial.to_be_bytes().to_vec()))
 }
 
 pub(crate) fn urgent_serial(private: &Private) -> Option<u32> {
-    private.data.first_chunk().filter(|_| private.is(URGENT)).map(|&word| u32::from_be_bytes(word))
+    private
+        .data
+        .first_chunk()
+        .filter(|_| private.is(Private::URGENT))
+        .map(|&word| u32::from_be_bytes(word))
 }
 
 pub(crate) fn is_urgent_mark(object: &Object) -> bool {
-    matches!(object, Object::Private(private) if private.is(URGENT))
+    matches!(object, Object::Private(private) if private.is(Private::URGENT))
 }

@@ -8,6 +8,7 @@ pub mod document;
 pub mod duration;
 mod file;
 pub mod import;
+pub mod ospf;
 
 pub use cspf::{Affinities, Tree};
 pub use database::{End, Hop, Link, LinkId, Node, Srlg, Topology};

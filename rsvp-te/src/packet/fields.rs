@@ -316,6 +316,9 @@ pub struct Private {
 impl Private {
     /// The enterprise number of Switchback's objects: the one that RFC 5612 sets aside for examples.
     pub const ENTERPRISE: u32 = 32473;
+    /// The C-Type of the object that marks an LSP as urgent. It holds a serial number, which the
+    /// head raises with each change and the tail sends back, so that no change looks like a refresh.
+    pub const URGENT: u8 = 128;
 
     /// One of Switchback's objects, in the class that other routers forward unchanged. The speaker
     /// keeps the types from 128 up for itself.
