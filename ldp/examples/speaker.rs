@@ -42,7 +42,8 @@ async fn main() -> Result<(), Box<dyn Error>> {
         driver.speaker_mut().update_forwarding(256, |_change| true);
     }
     print_bindings(driver.speaker());
-    driver.shut_down().await;
+    let (_speaker, farewells) = driver.shut_down();
+    farewells.await;
     Ok(())
 }
 

@@ -114,12 +114,13 @@ impl Driver {
         }
     }
 
-    /// Ends every session, and waits briefly for the neighbours to hear of it.
-    pub async fn shut_down(mut self) {
+    /// [Shuts the speaker down](Speaker::shut_down) and frees the ports, at once. Gives the speaker,
+    /// for its last forwarding work, and a future that ends when the neighbours have been told.
+    pub fn shut_down(mut self) -> (Speaker, impl Future<Output = ()> + use<>) {
         self.speaker.shut_down(Instant::now());
         self.act(Instant::now());
-        self.ports.clear();
-        while self.lingering.join_next().await.is_some() {}
+        let Self { speaker, mut lingering, .. } = self;
+        (speaker, async move { while lingering.join_next().await.is_some() {} })
     }
 
     fn bind(&mut self, config: &Config) -> io::Result<()> {

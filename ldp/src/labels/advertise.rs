@@ -24,7 +24,7 @@ impl Labels {
         self.peers.get(&peer).and_then(|peer| peer.session.as_ref()).is_some_and(|exchange| {
             exchange.addresses_outdated
                 || !exchange.pending.is_empty()
-                || (!exchange.sweeps.is_empty() && self.is_settled())
+                || (!exchange.sweeps.is_empty() && self.backlog.is_empty())
                 || (exchange.told_exhausted && self.has_resources())
         })
     }
@@ -51,11 +51,6 @@ impl Labels {
 
     pub(super) fn exchange(&mut self, peer: LdpId) -> Option<&mut Exchange> {
         self.peers.get_mut(&peer)?.session.as_mut()
-    }
-
-    /// Whether every route is known and has its label.
-    fn is_settled(&self) -> bool {
-        !self.resyncing && self.backlog.is_empty()
     }
 
     fn has_resources(&self) -> bool {
@@ -85,7 +80,7 @@ impl Labels {
 
     /// What follows the last pending FEC: End-of-LIB (RFC 5919 §4), and ResA.2.
     fn conclude(&mut self, peer: LdpId, out: &mut Outbox) {
-        let (settled, has_resources) = (self.is_settled(), self.has_resources());
+        let (settled, has_resources) = (self.backlog.is_empty(), self.has_resources());
         let Some(exchange) = self.exchange(peer) else { return };
         if has_resources && std::mem::take(&mut exchange.told_exhausted) {
             out.notify(Status::new(StatusCode::LABEL_RESOURCES_AVAILABLE), None);

@@ -51,8 +51,6 @@ pub(crate) struct Labels {
     attributes: BTreeMap<FecId, Attributes>,
     addresses: BTreeSet<IpAddr>,
     subnets: BTreeSet<IpNetwork>,
-    /// The routing table is being read, so what is known of it is incomplete.
-    resyncing: bool,
 }
 
 impl Labels {
@@ -66,7 +64,6 @@ impl Labels {
             attributes: BTreeMap::new(),
             addresses: BTreeSet::new(),
             subnets: BTreeSet::new(),
-            resyncing: false,
         }
     }
 
@@ -75,7 +72,6 @@ impl Labels {
         if is_bindable(prefix) {
             let id = self.table.find_or_add(prefix);
             let group = Some(self.next_hops.acquire(hops, &self.peers));
-            self.table[id].unconfirmed = false;
             let old = std::mem::replace(&mut self.table[id].route, group);
             old.into_iter().for_each(|old| self.next_hops.release(old));
             if old != group {
@@ -93,19 +89,14 @@ impl Labels {
         }
     }
 
-    pub(crate) fn begin_resync(&mut self) {
-        self.resyncing = true;
-        self.table.iter_mut().for_each(|(_, fec)| fec.unconfirmed = true);
-    }
-
-    pub(crate) fn end_resync(&mut self) {
-        self.resyncing = false;
+    /// Forgets every route, so that every label and entry goes.
+    pub(crate) fn clear_routes(&mut self) {
         for (id, fec) in self.table.iter_mut() {
-            if let Some(group) = fec.route.take_if(|_| fec.unconfirmed) {
-                self.next_hops.release(group);
-                self.backlog.insert(id);
-            }
+            fec.route.take().into_iter().for_each(|group| self.next_hops.release(group));
+            fec.connected = false;
+            self.backlog.insert(id);
         }
+        self.subnets.clear();
     }
 
     /// Takes this router's addresses and subnets from its interfaces.

@@ -23,8 +23,6 @@ pub(super) struct Fec {
     pub(super) route: Option<GroupId>,
     /// It is the subnet of an interface, whatever the routes say.
     pub(super) connected: bool,
-    /// Its route has not been seen again since a resync began.
-    pub(super) unconfirmed: bool,
     /// Held for as long as any peer may still use the label.
     pub(super) lease: Option<LabelLease>,
     pub(super) offer: Offer,
@@ -120,7 +118,6 @@ impl Table {
                     prefix,
                     route: None,
                     connected: false,
-                    unconfirmed: false,
                     lease: None,
                     offer: Offer::Nothing,
                     label_entry: Installed::Nothing,

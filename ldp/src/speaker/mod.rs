@@ -132,16 +132,16 @@ impl Speaker {
         }
     }
 
-    /// Ends every session, before the speaker is dropped. Neighbours are told to drop its labels,
-    /// unless it means to restart gracefully.
+    /// Ends every session and gives up every label. Once the
+    /// [forwarding work](Self::has_forwarding_work) that follows is done, nothing of LDP is left and
+    /// the speaker is to be dropped. To restart gracefully, drop it without this.
     pub fn shut_down(&mut self, now: Instant) {
-        let reason = match self.config.graceful_restart {
-            Some(_) => DownReason::ConnectionClosed,
-            None => DownReason::Sent(StatusCode::SHUTDOWN),
-        };
         for id in self.neighbor_ids() {
-            self.end_session(now, id, reason);
+            self.end_session(now, id, DownReason::Sent(StatusCode::SHUTDOWN));
+            self.purge(id);
         }
+        self.labels.end_recovery();
+        self.labels.clear_routes();
     }
 
     /// An interface has appeared or changed. Tell it of all, since their addresses are advertised
@@ -177,16 +177,6 @@ impl Speaker {
     /// A route is gone.
     pub fn handle_route_removed(&mut self, prefix: IpNetwork) {
         self.labels.remove_route(prefix);
-    }
-
-    /// The whole routing table is about to be given, for the first time or again.
-    pub fn handle_resync_start(&mut self) {
-        self.labels.begin_resync();
-    }
-
-    /// It has been. The routes that were not among those given are gone.
-    pub fn handle_resync_end(&mut self) {
-        self.labels.end_resync();
     }
 
     /// These are now the tunnels that are up and open to LDP.

@@ -328,18 +328,14 @@ fn filters_take_effect_and_are_lifted_without_a_new_session() {
 }
 
 #[test]
-fn a_resync_withdraws_only_the_routes_that_are_gone() {
-    let mut network = Network::line(3, |_, _| {});
-    network.log.clear();
-    network[1].writes.clear();
-    network[1].speaker.handle_resync_start();
-    network.route(1, loopback(3), &[2]);
-    assert!(network.log.is_empty() && network[1].writes.is_empty());
-    network[1].speaker.handle_resync_end();
+fn shutting_down_leaves_no_entry_and_no_label_here_or_next_door() {
+    let mut network =
+        Network::line(4, |_, config| config.graceful_restart = Some(GracefulRestart::default()));
+    let now = network.now;
+    network[2].speaker.shut_down(now);
     network.settle();
-    assert!(
-        network[2].remote(loopback(2), 1).is_none() && network[2].remote(loopback(3), 1).is_some()
-    );
+    assert_eq!((network[2].tables.len(), network[2].pool.in_use()), (0, 0));
+    assert_eq!(network[1].ingress(loopback(4)), []);
 }
 
 #[test]

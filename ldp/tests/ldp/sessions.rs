@@ -29,13 +29,7 @@ fn addresses_come_before_labels_and_end_of_lib_after() {
 }
 
 #[test]
-fn end_of_lib_waits_for_the_routing_table_and_needs_the_capability() {
-    let mut puppet = Puppet::connected(|_| {});
-    puppet.node.speaker.handle_resync_start();
-    assert_eq!(statuses(&puppet.initialize(parameters())), []);
-    puppet.node.speaker.handle_resync_end();
-    assert_eq!(statuses(&puppet.read()), [StatusCode::END_OF_LIB]);
-
+fn end_of_lib_needs_the_peers_capability() {
     let mut puppet = Puppet::connected(|_| {});
     puppet.say(MessageType::INITIALIZATION, [Value::SessionParameters(parameters())]);
     assert_eq!(statuses(&puppet.say(MessageType::KEEPALIVE, [])), []);
