@@ -127,6 +127,8 @@ impl Sink {
 
     /// Changes what is expected. Arming, or a new interval, starts a fresh window. Filters that fit
     /// what the LSP carried before are tolerated for two windows more (Y.1713 §15).
+    ///
+    /// The defect follows at the next [`handle_timeout`](Self::handle_timeout).
     pub fn reconfigure(&mut self, now: Instant, config: SinkConfig) {
         let old = std::mem::replace(&mut self.config, config);
         if (old.armed, old.level, old.probe.interval())
@@ -135,7 +137,6 @@ impl Sink {
             (self.silent_since, self.stray, self.arrivals) = (now, None, Arrivals::default());
         }
         self.acceptance.update(now, config.filter(), config.test, 2 * self.window());
-        self.handle_timeout(now);
     }
 
     /// Takes a payload that arrived on this LSP at `at`, and says whether it is an expected probe.
@@ -166,10 +167,10 @@ impl Sink {
         expected
     }
 
-    /// Sets or clears a failure reported from outside MPLS: dServer or dPeerME.
-    pub fn handle_external(&mut self, now: Instant, defect: Option<Defect>) {
+    /// Sets or clears a failure reported from outside MPLS: dServer or dPeerME. The defect follows
+    /// at the next [`handle_timeout`](Self::handle_timeout).
+    pub fn set_external(&mut self, defect: Option<Defect>) {
         self.external = defect;
-        self.handle_timeout(now);
     }
 
     /// Says that the driver could not run during the `stall` before `now`, which then does not

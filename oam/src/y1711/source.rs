@@ -36,6 +36,12 @@ impl Source {
         }
     }
 
+    /// Changes the probe, from the next one on.
+    pub fn reconfigure(&mut self, now: Instant, probe: Probe) {
+        self.probe = probe;
+        self.next_probe = self.next_probe.min(now + probe.interval());
+    }
+
     /// Takes a BDI for this LSP.
     pub fn handle_bdi(&mut self, at: Instant, bdi: Indication) {
         let fault = Fault { defect: bdi.defect, stray: None, reported_from: Some(bdi.location) };
@@ -79,6 +85,16 @@ impl Source {
     /// [`poll_transmit`](Self::poll_transmit).
     pub fn poll_timeout(&self) -> Instant {
         self.quiet_deadline().map_or(self.next_probe, |deadline| deadline.min(self.next_probe))
+    }
+
+    /// The name that its probes give.
+    pub fn ttsi(&self) -> Ttsi {
+        self.ttsi
+    }
+
+    /// What it sends.
+    pub fn probe(&self) -> Probe {
+        self.probe
     }
 
     /// The defect that the far end reports.

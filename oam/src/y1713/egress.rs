@@ -56,6 +56,7 @@ impl Egress {
         let old = std::mem::replace(&mut self.config, config);
         self.hold_back = hold_back;
         self.whole.reconfigure(now, whole(config));
+        self.whole.handle_timeout(now);
         let same_rules =
             (old.level, old.probe.interval()) == (config.level, config.probe.interval());
         self.forget(|ingress| !same_rules || !advertises(&config, ingress.filter));

@@ -183,10 +183,10 @@ fn an_fdi_takes_the_place_of_loss_but_alone_raises_nothing() {
 fn a_failure_of_the_layer_below_is_a_defect_at_once() {
     let mut trail = Trail::new(Probe::Cv);
     trail.copies = 0;
-    trail.sink.handle_external(trail.now, Some(Defect::SERVER));
+    trail.sink.set_external(Some(Defect::SERVER));
     trail.expect(5000, &[(0, "dServer")]);
     trail.copies = 1;
-    trail.sink.handle_external(trail.now, None);
+    trail.sink.set_external(None);
     trail.expect(5000, &[(0, "dLOCV"), (2000, "clear")]);
 }
 
