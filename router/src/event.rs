@@ -56,6 +56,16 @@ pub enum EventKind {
     TunnelRerouted,
     /// A tunnel no longer carries traffic, or cannot be set up.
     TunnelDown,
+    /// An LSP's probes show a defect.
+    Defect,
+    /// They no longer do.
+    DefectCleared,
+    /// A defect has lasted long enough to make an LSP unavailable.
+    Unavailable,
+    /// The LSP is available again.
+    Available,
+    /// A probe has arrived where nothing expects one.
+    StrayProbe,
 }
 
 impl Event {

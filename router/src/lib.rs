@@ -21,6 +21,7 @@ mod ldp;
 mod links;
 mod liveness;
 mod lsps;
+pub mod oam;
 pub mod objects;
 mod output;
 mod recorded;

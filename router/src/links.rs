@@ -170,6 +170,7 @@ impl Router {
     /// Queues the bulk work that follows from a change of links.
     pub(crate) fn links_changed(&mut self) {
         self.routes.are_stale = true;
+        self.trails.review(self.now);
         self.tunnels.review();
     }
 

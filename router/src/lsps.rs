@@ -41,9 +41,11 @@ impl Router {
             Some(label) if !label.is_reserved() => self.outbox.write(Key::Label(label), entry),
             _ => {}
         }
+        self.update_trail(id);
     }
 
     pub(crate) fn on_lsp_removed(&mut self, id: LspId, labels: [Option<Label>; 2]) {
+        self.update_trail(id);
         for label in labels.into_iter().flatten() {
             self.outbox.write(Key::Label(label), None);
         }

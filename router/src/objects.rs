@@ -11,6 +11,10 @@ pub const SEGMENTS_WANTED: u8 = 2;
 pub const SEGMENTS_READY: u8 = 3;
 /// In a Path, with no contents: the LSP is a shared backup.
 pub const BACKUP: u8 = 4;
+/// In a Path: the tunnel's probes, and whether its sink is to be armed.
+pub const OAM: u8 = 32;
+/// In a Resv, with no contents: the sink is disarmed, as the Path asked.
+pub const OAM_DISARMED: u8 = 33;
 
 pub(crate) fn from_segments(c_type: u8, segments: &[Segment]) -> Private {
     let mut data = Vec::new();

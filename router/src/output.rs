@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use switchback_mpls::fib::{Change, Entry, Key};
+use switchback_mpls::fib::{Change, Entry, GroupId, Key, Selection};
 use switchback_mpls::{NextHop, RouterId};
 
 use crate::Event;
+use crate::oam::{Injection, OamOrder};
 
 /// Something for the driver to do.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +23,10 @@ pub enum Output {
     },
     /// Tell the operator.
     Event(Event),
+    /// Hand this to the [`Prober`](crate::oam::Prober).
+    Oam(OamOrder),
+    /// Send this through the forwarding tables.
+    Inject(Injection),
 }
 
 /// Outputs that wait to be polled. It knows what the tables hold, so that nothing is written twice.
@@ -29,6 +34,8 @@ pub enum Output {
 pub(crate) struct Outbox {
     queue: VecDeque<Output>,
     entries: BTreeMap<Key, Entry>,
+    /// The groups that are not on their working legs.
+    selections: BTreeMap<GroupId, Selection>,
 }
 
 impl Outbox {
@@ -45,7 +52,16 @@ impl Outbox {
     }
 
     pub(crate) fn change(&mut self, change: Change) {
+        match change {
+            Change::Select(group, Selection::Working) => _ = self.selections.remove(&group),
+            Change::Select(group, selection) => _ = self.selections.insert(group, selection),
+            _ => {}
+        }
         self.push(Output::Forwarding(change));
+    }
+
+    pub(crate) fn selection(&self, group: GroupId) -> Selection {
+        self.selections.get(&group).copied().unwrap_or(Selection::Working)
     }
 
     pub(crate) fn entry(&self, key: Key) -> Option<&Entry> {

@@ -17,6 +17,7 @@ use crate::Output;
 use crate::backups::Backups;
 use crate::config::Config;
 use crate::links::Port;
+use crate::oam::Trails;
 use crate::output::Outbox;
 use crate::routing::Routes;
 use crate::sessions::Sessions;
@@ -37,6 +38,7 @@ pub struct Router {
     pub(crate) sessions: Sessions,
     pub(crate) tunnels: Tunnels,
     pub(crate) backups: Backups,
+    pub(crate) trails: Trails,
     pub(crate) routes: Routes,
     pub(crate) outbox: Outbox,
     pub(crate) is_stopping: bool,
@@ -78,6 +80,7 @@ impl Router {
             sessions: Sessions::default(),
             tunnels: Tunnels::default(),
             backups: Backups::default(),
+            trails: Trails::default(),
             routes: Routes::default(),
             outbox: Outbox::default(),
             is_stopping: false,
@@ -148,6 +151,7 @@ impl Router {
         self.update_routes();
         self.resignal_next();
         self.tend_tunnels();
+        self.tend_trails();
         if self.speaker.poll_timeout().is_some_and(|at| at <= self.now) {
             self.speaker.handle_timeout(self.now);
         }
@@ -159,7 +163,10 @@ impl Router {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let work = (self.routes.are_stale || self.backups.has_work() || self.tunnels.has_work())
             .then_some(self.now);
-        [work, self.tunnels.poll_timeout(), self.speaker.poll_timeout()].into_iter().flatten().min()
+        [work, self.tunnels.poll_timeout(), self.trails.poll_timeout(), self.speaker.poll_timeout()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// The next thing to apply.

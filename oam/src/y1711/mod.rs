@@ -57,7 +57,6 @@ pub struct Fault {
 
 /// A change at a source or a sink.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Event {
     /// A defect has begun, or has taken another's place.
     Raised(Fault),

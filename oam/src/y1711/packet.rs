@@ -180,6 +180,11 @@ impl Pdu {
         out
     }
 
+    /// Whether it is a probe, and not a defect indication.
+    pub fn is_probe(&self) -> bool {
+        !matches!(self, Self::Fdi(_) | Self::Bdi(_))
+    }
+
     /// The LSP that it names.
     pub fn ttsi(&self) -> Option<Ttsi> {
         match *self {

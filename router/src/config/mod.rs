@@ -5,6 +5,7 @@
 mod bfd;
 mod interface;
 mod ldp;
+mod oam;
 mod recovery;
 mod tunnel;
 
@@ -15,6 +16,7 @@ use std::path::{Path, PathBuf};
 pub use bfd::BfdConfig;
 pub use interface::InterfaceConfig;
 pub use ldp::{LdpConfig, LdpNeighborConfig, LdpTunnelConfig};
+pub use oam::{Interval, LdpOamConfig, OamConfig, ProbeKind, ReturnPath, TunnelOamConfig};
 pub use recovery::{Activation, RecoveryConfig};
 use serde::{Deserialize, Serialize};
 use switchback_mpls::RouterId;
@@ -49,6 +51,9 @@ pub struct Config {
     /// Segment recovery.
     #[serde(default)]
     pub recovery: RecoveryConfig,
+    /// Probes and LSP ping.
+    #[serde(default)]
+    pub oam: OamConfig,
     /// The interfaces that run protocols.
     #[serde(default, rename = "interface", skip_serializing_if = "Vec::is_empty")]
     pub interfaces: Vec<InterfaceConfig>,
@@ -122,6 +127,7 @@ impl Config {
         }
         self.recovery.check()?;
         ldp::check(self)?;
+        self.oam.check(has_nodes)?;
         interface::check(&self.interfaces)?;
         tunnel::check(&self.tunnels, self.router_id, topology)
     }

@@ -9,7 +9,7 @@ use switchback_mpls::{Bandwidth, RouterId};
 use switchback_topology::document::Invalid;
 use switchback_topology::{Affinities, Topology, duration};
 
-use super::within;
+use super::{TunnelOamConfig, within};
 
 /// A tunnel that starts at this router.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -52,6 +52,8 @@ pub struct TunnelConfig {
     /// How often a shorter route is looked for; zero is never.
     #[serde(default = "default_reoptimize", with = "duration")]
     pub reoptimize: Duration,
+    /// The probes that watch it.
+    pub oam: Option<TunnelOamConfig>,
 }
 
 /// How a tunnel survives a failure.
@@ -125,6 +127,7 @@ impl TunnelConfig {
                 format!("expected the router ID of another node in the topology, found {to}"),
             );
         }
+        self.oam.map_or(Ok(()), |oam| oam.check(key("oam.interval")))?;
         within(key("setup-priority"), self.setup_priority, 0..=7)?;
         // Two tunnels that each take harder than they hold would preempt one another for ever.
         within(key("hold-priority"), self.holding_priority(), 0..=self.setup_priority)?;

@@ -195,7 +195,11 @@ impl Router {
             return;
         };
         self.tunnels.reviewing = Some(Bound::Excluded(id));
-        if tunnel.generation == self.tunnels.generation {
+        let is_named = tunnel.generation == self.tunnels.generation;
+        if self.trail_lingers(id.0, is_named) {
+            return;
+        }
+        if is_named {
             return self.with_tunnel(id, Self::on_network_change);
         }
         self.with_tunnel(id, |router, id, tunnel| {

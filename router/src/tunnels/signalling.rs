@@ -171,6 +171,7 @@ impl Router {
     /// Takes a tunnel down, which leaves its prefixes to IP routing.
     pub(super) fn drop_current(&mut self, id: TunnelId, tunnel: &mut Tunnel, why: &str) {
         let Some(current) = tunnel.current.take() else { return };
+        self.unwatch_tunnel(id, &tunnel.config);
         self.steer(id, &tunnel.config.prefixes, false);
         self.outbox.write(Key::Tunnel(id), None);
         self.tunnels.by_lsp.remove(&current.lsp);
@@ -184,6 +185,7 @@ impl Router {
         let Some(new) = tunnel.candidate.take() else { return };
         self.tunnels.candidates -= 1;
         let route = self.route_names(&new.plan.route).join(" ");
+        self.watch_tunnel(id, &tunnel.config, new.lsp);
         let kind = match tunnel.current.replace(new) {
             Some(old) => {
                 self.tunnels.by_lsp.remove(&old.lsp);
@@ -249,11 +251,11 @@ impl Router {
         let segments = self.segments(config, &current.plan.route);
         if segments != current.plan.segments {
             let plan = Plan { segments, route: current.plan.route.clone() };
-            if self
-                .speaker
-                .set_private(self.now, current.lsp, private_objects(config, &plan))
-                .is_ok()
-            {
+            let mut private =
+                self.speaker.lsp(current.lsp).map(|lsp| lsp.path_private()).unwrap_or_default();
+            private.retain(|object| !object.is(objects::SEGMENTS_WANTED));
+            private.splice(..0, private_objects(config, &plan));
+            if self.speaker.set_private(self.now, current.lsp, private).is_ok() {
                 current.plan = plan;
             }
         }
@@ -298,6 +300,7 @@ impl Router {
         request.affinities = Some(Affinities { exclude_any, include_any, include_all })
             .filter(|&a| a != Affinities::default());
         request.private = private_objects(config, plan);
+        request.private.extend(self.trail_object(id.0, config.oam));
         if config.protection == Protection::Facility {
             request.flags = SessionAttribute::LOCAL_PROTECTION | SessionAttribute::NODE_PROTECTION;
         }

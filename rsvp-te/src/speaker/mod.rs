@@ -25,6 +25,7 @@ use std::time::Instant;
 use switchback_mpls::LabelPool;
 
 use self::local::{Local, Timer};
+use crate::packet::{Sender, Session};
 use crate::table::Table;
 use crate::{Counters, Event, Lsp, LspId, Settings};
 
@@ -57,6 +58,11 @@ impl Speaker {
     /// An LSP, if it still exists.
     pub fn lsp(&self, id: LspId) -> Option<&Lsp> {
         self.table.get(id)
+    }
+
+    /// The LSP that signalling knows by this session and sender.
+    pub fn find(&self, session: Session, sender: Sender) -> Option<&Lsp> {
+        self.table.find(session, sender)
     }
 
     /// The LSPs from the oldest on, or those after a cursor, which need not exist any more.

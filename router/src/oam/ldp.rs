@@ -1,0 +1,289 @@
+//! FEC-CV on LDP's LSPs (Y.1713 §16). Every router is an ingress for each watched FEC that it has a
+//! label for, and checks the probes that end or expire at its own labels.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use ipnetwork::IpNetwork;
+use switchback_mpls::fib::{Change, Entry, Key, Origin, Via};
+use switchback_mpls::forwarder::PuntReason;
+use switchback_mpls::{Label, RouterId};
+use switchback_oam::y1711::{Level, Pdu, Probe, SinkConfig, Ttsi};
+use switchback_oam::y1713::{self, Egress, EgressEvent, Filter, Test};
+use switchback_topology::Topology;
+
+use super::{LdpLabels, OamRow, Unclaimed, Way, alarm};
+use crate::Output;
+use crate::config::{LdpOamConfig, OamConfig};
+
+/// Set in the LSP number of each TTSI that is LDP's. A hash of the FEC follows, then the branch.
+const LDP_TTSI: u32 = 1 << 31;
+const BRANCH_BITS: u32 = 4;
+/// A probe that looks wrong has LDP's labels read again before it is judged, at most this often.
+const REREAD_TIME: Duration = Duration::from_millis(50);
+
+#[derive(Debug)]
+pub(super) struct LdpWatch {
+    id: RouterId,
+    config: OamConfig,
+    fecs: Vec<IpNetwork>,
+    next_round: Option<Instant>,
+    read_at: Option<Instant>,
+    sources: BTreeMap<IpNetwork, Ingress>,
+    /// By the label that the probes arrive with. A null label stands for all of its FECs.
+    checks: BTreeMap<Label, Check>,
+    retired: Vec<(Label, Check)>,
+}
+
+#[derive(Debug, Default)]
+struct Ingress {
+    /// The most branches that the FEC has had. When one goes, its probes carry on down another, so
+    /// that the egress does not miss them.
+    streams: u8,
+    sent: u64,
+}
+
+#[derive(Debug)]
+struct Check {
+    name: String,
+    filter: Filter,
+    egress: Egress,
+    is_suppressed: bool,
+}
+
+/// Whether a probe is from an ingress of an LDP LSP.
+pub(super) fn is_ldp(pdu: &Pdu) -> bool {
+    matches!(pdu, Pdu::FecCv { ttsi, .. } if ttsi.lsp & LDP_TTSI != 0)
+}
+
+/// The entry by which this router sends into a FEC's LSP. Next to the egress, with implicit null,
+/// only its own label for the FEC has one.
+pub(super) fn way_into(fec: IpNetwork, ldp: &dyn LdpLabels) -> Option<(Key, Entry)> {
+    let own = ldp.local_label(fec).filter(|label| !label.is_reserved()).map(Key::Label);
+    let keys = [Key::Prefix(fec, Origin::Ldp)].into_iter().chain(own);
+    keys.filter_map(|key| Some((key, ldp.entry(key)?)))
+        .find(|(_, entry)| !entry.action.legs().is_empty())
+}
+
+impl LdpWatch {
+    pub(super) fn new(id: RouterId) -> Self {
+        Self {
+            id,
+            config: OamConfig::default(),
+            fecs: Vec::new(),
+            next_round: None,
+            read_at: None,
+            sources: BTreeMap::new(),
+            checks: BTreeMap::new(),
+            retired: Vec::new(),
+        }
+    }
+
+    pub(super) fn reconfigure(&mut self, now: Instant, config: &OamConfig, topology: &Topology) {
+        self.fecs = match &config.ldp {
+            Some(ldp) if ldp.fecs.is_empty() => {
+                topology.nodes().map(|node| IpAddr::V4(node.router_id.0).into()).collect()
+            }
+            Some(ldp) => ldp.fecs.clone(),
+            None => Vec::new(),
+        };
+        if self.config != *config {
+            (self.config, self.next_round) = (config.clone(), Some(now));
+        }
+    }
+
+    /// Judges a packet, if it has come to a label that is watched.
+    pub(super) fn handle_packet(&mut self, packet: Unclaimed, ldp: &dyn LdpLabels) -> bool {
+        let Unclaimed { at, reason, label, pdu } = packet;
+        let fits = |check: &Check| matches!(pdu, Pdu::FecCv { filter, .. } if filter.passes(Test::Subset, check.filter));
+        if !self.checks.get(&label).is_some_and(fits)
+            && self.read_at.is_none_or(|last| last + REREAD_TIME <= at)
+        {
+            self.read_labels(at, ldp);
+        }
+        // An LSP that ends with implicit null inside a tunnel shows only the tunnel's label.
+        let is_tunnelled =
+            reason == PuntReason::Oam && is_ldp(&pdu) && !self.checks.contains_key(&label);
+        let check = self.checks.get_mut(&if is_tunnelled { Label::IMPLICIT_NULL } else { label });
+        check
+            .filter(|_| reason != PuntReason::NoEntry)
+            .map(|check| check.egress.handle_pdu(at, &pdu))
+            .is_some()
+    }
+
+    pub(super) fn handle_timeout(
+        &mut self,
+        now: Instant,
+        ldp: &dyn LdpLabels,
+        out: &mut VecDeque<Output>,
+    ) {
+        if let Some(due) = self.next_round.take_if(|due| *due <= now) {
+            self.read_labels(now, ldp);
+            self.send_round(ldp, out);
+            let next = |ldp: &LdpOamConfig| (due + ldp.interval).max(now + ldp.interval / 2);
+            self.next_round = self.config.ldp.as_ref().map(next);
+        }
+        // LDP has a label for every route, so a router that it has none for is known to be cut off.
+        let is_cut_off = |router: IpAddr| ldp.local_label(router.into()).is_none();
+        self.checks.values_mut().for_each(|check| check.egress.handle_timeout(now, is_cut_off));
+    }
+
+    /// Acts on what the checks have found.
+    pub(super) fn drain(&mut self, now: Instant, topology: &Topology, out: &mut VecDeque<Output>) {
+        for (label, mut check) in self.retired.drain(..) {
+            check.drain(now, label, topology, out);
+        }
+        self.checks.iter_mut().for_each(|(&label, check)| check.drain(now, label, topology, out));
+    }
+
+    pub(super) fn poll_timeout(&self) -> Option<Instant> {
+        self.checks
+            .values()
+            .filter_map(|check| check.egress.poll_timeout())
+            .chain(self.next_round)
+            .min()
+    }
+
+    pub(super) fn rows(&self, now: Instant) -> Vec<OamRow> {
+        let mut rows = Vec::new();
+        for (&fec, source) in &self.sources {
+            let row = OamRow::new(
+                now,
+                &fec.to_string(),
+                self.probe(Filter::EMPTY),
+                None,
+                Default::default(),
+            );
+            rows.push(OamRow {
+                role: "source",
+                ttsi: Some(self.ttsi(fec, 0)),
+                probes: source.sent,
+                ..row
+            });
+        }
+        for (label, Check { name, egress, is_suppressed, .. }) in &self.checks {
+            let role = if label.is_reserved() { "egress" } else { "transit" };
+            rows.push(OamRow {
+                role,
+                suppressed: *is_suppressed,
+                ..OamRow::sink(now, name, egress.whole())
+            });
+            rows.extend(egress.ingresses().map(|(sink, is_held)| {
+                let row = OamRow::sink(now, name, sink);
+                OamRow { state: if is_held { "held-back" } else { row.state }, ..row }
+            }));
+        }
+        rows
+    }
+
+    fn probe(&self, filter: Filter) -> Probe {
+        let interval = self.config.ldp.as_ref().map(|ldp| ldp.interval).unwrap_or_default();
+        Probe::FecCv { interval, filter }
+    }
+
+    fn ttsi(&self, fec: IpNetwork, branch: u8) -> Ttsi {
+        let hash = y1713::crc32(fec.to_string().as_bytes());
+        Ttsi::new(self.id, LDP_TTSI | hash << BRANCH_BITS | u32::from(branch))
+    }
+
+    fn send_round(&mut self, ldp: &dyn LdpLabels, out: &mut VecDeque<Output>) {
+        let mut old = std::mem::take(&mut self.sources);
+        let checks_next_hop = self.config.ldp.as_ref().is_some_and(|ldp| ldp.next_hop_check);
+        for &fec in &self.fecs {
+            let Some((key, entry)) = way_into(fec, ldp) else { continue };
+            let legs = entry.action.legs();
+            let mut source = old.remove(&fec).unwrap_or_default();
+            source.streams = source.streams.max(legs.len().min(1 << BRANCH_BITS) as u8);
+            for branch in 0..source.streams {
+                let pdu = self.probe(Filter::ldp(fec)).pdu(self.ttsi(fec, branch));
+                let way = Way { key, branch: Some(branch) };
+                // Appendix IV: a probe that expires at once finds a fault next to where it is.
+                let has_next_label = legs.get(usize::from(branch)).is_some_and(|leg| {
+                    matches!(leg.via, Via::Neighbor(_))
+                        && leg.labels.iter().any(|label| !label.is_reserved())
+                });
+                let ttls =
+                    [u8::MAX].into_iter().chain((checks_next_hop && has_next_label).then_some(1));
+                out.extend(ttls.map(|ttl| Output::Inject(way.probe(ttl, &pdu))));
+                source.sent += 1;
+            }
+            self.sources.insert(fec, source);
+        }
+    }
+
+    /// Brings the checks into line with the labels that LDP advertises.
+    fn read_labels(&mut self, now: Instant, ldp: &dyn LdpLabels) {
+        self.read_at = Some(now);
+        let mut bound = BTreeMap::<Label, Vec<IpNetwork>>::new();
+        for &fec in &self.fecs {
+            if let Some(label) = ldp.local_label(fec) {
+                bound.entry(label).or_default().push(fec);
+            }
+        }
+        // A null label stays, with no FEC, so that a withdrawn one is tolerated for a while (§15).
+        for &label in
+            self.checks.keys().filter(|label| label.is_reserved() && self.config.ldp.is_some())
+        {
+            bound.entry(label).or_default();
+        }
+        for (label, mut check) in self.checks.extract_if(.., |label, _| !bound.contains_key(label))
+        {
+            let mut off = *check.egress.whole().config();
+            off.level = Level::Off;
+            check.egress.reconfigure(now, off, Duration::ZERO);
+            self.retired.push((label, check));
+        }
+        let Some(&LdpOamConfig { level, hold_back, .. }) = self.config.ldp.as_ref() else { return };
+        for (label, fecs) in bound {
+            let filter = fecs.iter().copied().map(Filter::ldp).collect();
+            let mut config = SinkConfig::new(self.probe(filter), None);
+            // §13: in transit, only misbranching is looked for.
+            config.level = if label.is_reserved() { level } else { level.min(Level::Misbranching) };
+            config.location = self.config.location;
+            config.suppress_mismerge = self.config.suppress_mismerge;
+            let check = self.checks.entry(label).or_insert_with(|| Check {
+                name: String::new(),
+                filter,
+                egress: Egress::new(now, config, hold_back),
+                is_suppressed: false,
+            });
+            check.egress.reconfigure(now, config, hold_back);
+            check.filter = filter;
+            check.name = match &fecs[..] {
+                [] => format!("label {label}"),
+                [only] => only.to_string(),
+                [first, more @ ..] => format!("{first} and {} more", more.len()),
+            };
+        }
+    }
+}
+
+impl Check {
+    fn drain(
+        &mut self,
+        now: Instant,
+        label: Label,
+        topology: &Topology,
+        out: &mut VecDeque<Output>,
+    ) {
+        // A null label has no entry to suppress, and nothing downstream.
+        let key = (!label.is_reserved()).then_some(Key::Label(label));
+        if let Some(key) = key.filter(|_| self.is_suppressed != self.egress.whole().suppresses()) {
+            self.is_suppressed = !self.is_suppressed;
+            out.push_back(Output::Forwarding(Change::Suppress(key, self.is_suppressed)));
+        }
+        if let Some((fdi, key)) = self.egress.poll_indication(now).zip(key) {
+            out.push_back(Output::Inject(Way { key, branch: None }.probe(u8::MAX, &Pdu::Fdi(fdi))));
+        }
+        while let Some(EgressEvent { ingress, event }) = self.egress.poll_event() {
+            let subject = match ingress {
+                Some(ttsi) => format!("{} from {}", self.name, alarm::source(topology, ttsi)),
+                None => self.name.clone(),
+            };
+            let is_suppressed = self.is_suppressed && ingress.is_none();
+            let name = |stray| alarm::source(topology, stray);
+            out.push_back(Output::Event(alarm::near_end(&subject, event, is_suppressed, name)));
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! The sources and sinks of RSVP-TE tunnels, apart from the router so that nothing delays them.
+//!
+//! Each time its driver wakes, it hands the [`Prober`] the router's orders, then every queued
+//! packet, then any stall; calls [`Prober::handle_timeout`]; and drains the `poll_*` methods.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use switchback_mpls::forwarder::{Punt, PuntReason};
+use switchback_mpls::{Deadlines, Frame, Label, Payload, Shim};
+use switchback_oam::y1711::{Pdu, Sink, Source, Ttsi};
+use switchback_oam::{Discard, Discards};
+
+use super::message::{Finding, Order, SinkOrder, SourceOrder, Unclaimed};
+use super::{BDI_PORT, OamFinding, OamOrder, OamRow, OamTransmit, ldp};
+
+/// What is not for a sink here is passed on, but in each such period only one packet for each
+/// label and so many FEC-CVs: a misdirected FFD stream must swamp nothing.
+const PASSING_PERIOD: Duration = Duration::from_millis(100);
+const MOST_PASSED: usize = 1000;
+
+/// Sends and judges one router's Y.1711 probes.
+#[derive(Debug)]
+pub struct Prober {
+    /// Every source counts its intervals from here, so that those of one rate send together.
+    epoch: Instant,
+    sources: BTreeMap<Ttsi, (Source, SourceOrder)>,
+    sinks: BTreeMap<Ttsi, Tail>,
+    by_label: BTreeMap<Label, Ttsi>,
+    source_timers: Deadlines<Ttsi>,
+    /// These may be early: a probe that puts a sink's deadline off does not move its timer.
+    sink_timers: Deadlines<Ttsi>,
+    passed: Passed,
+    transmits: VecDeque<OamTransmit>,
+    findings: VecDeque<Finding>,
+    unclaimed: VecDeque<Unclaimed>,
+    discards: Discards,
+}
+
+#[derive(Debug)]
+struct Tail {
+    sink: Sink,
+    order: SinkOrder,
+    suppressed: bool,
+}
+
+#[derive(Debug)]
+struct Passed {
+    since: Instant,
+    count: usize,
+    labels: BTreeSet<Label>,
+}
+
+impl Prober {
+    /// A prober with nothing to do yet.
+    pub fn new(now: Instant) -> Self {
+        Self {
+            epoch: now,
+            sources: BTreeMap::new(),
+            sinks: BTreeMap::new(),
+            by_label: BTreeMap::new(),
+            source_timers: Deadlines::default(),
+            sink_timers: Deadlines::default(),
+            passed: Passed { since: now, count: 0, labels: BTreeSet::new() },
+            transmits: VecDeque::new(),
+            findings: VecDeque::new(),
+            unclaimed: VecDeque::new(),
+            discards: Discards::default(),
+        }
+    }
+
+    /// Carries out what the router has asked.
+    pub fn handle_order(&mut self, now: Instant, order: OamOrder) {
+        match *order.0 {
+            Order::Source(ttsi, Some(order)) => {
+                let old = self.sources.remove(&ttsi).map(|(source, _)| source);
+                let mut source = old.unwrap_or_else(|| Source::new(self.epoch, ttsi, order.probe));
+                source.reconfigure(now, order.probe);
+                self.source_timers.set(ttsi, source.poll_timeout());
+                self.sources.insert(ttsi, (source, order));
+            }
+            Order::Source(ttsi, None) => {
+                self.sources.remove(&ttsi);
+                self.source_timers.cancel(ttsi);
+            }
+            Order::Sink(ttsi, order) => self.set_sink(now, ttsi, order),
+        }
+    }
+
+    /// Takes a punted packet that [is OAM](Punt::is_oam), and arrived at `at`.
+    pub fn handle_punt(&mut self, at: Instant, punt: &Punt) {
+        if let Err(discard) = self.receive(at, punt) {
+            self.discards.count(discard);
+        }
+    }
+
+    /// Takes the payload of a datagram to [`BDI_PORT`].
+    pub fn handle_datagram(&mut self, at: Instant, payload: &[u8]) {
+        let bdi = Shim::split(payload).ok_or(Discard::Truncated).and_then(|(stack, pdu)| {
+            let alone = stack.map(|shim| shim.label).eq([Label::OAM_ALERT]);
+            if alone { Pdu::decode(pdu) } else { Err(Discard::Malformed("label stack")) }
+        });
+        if let Err(discard) = bdi.and_then(|bdi| self.receive_bdi(at, &bdi)) {
+            self.discards.count(discard);
+        }
+    }
+
+    /// Says that the driver could not run during the `stall` before `now`, which then does not
+    /// count as any source's silence.
+    pub fn handle_stall(&mut self, now: Instant, stall: Duration) {
+        self.sinks.values_mut().for_each(|tail| tail.sink.handle_stall(now, stall));
+    }
+
+    /// Judges the sinks as of `now`, by which time every packet must have been handed over.
+    pub fn handle_timeout(&mut self, now: Instant) {
+        while let Some(ttsi) = self.sink_timers.pop_due(now) {
+            if let Some(tail) = self.sinks.get_mut(&ttsi) {
+                tail.sink.handle_timeout(now);
+            }
+            self.settle_sink(now, ttsi);
+        }
+    }
+
+    /// The next packet to send.
+    pub fn poll_transmit(&mut self, now: Instant) -> Option<OamTransmit> {
+        while self.transmits.is_empty() {
+            let ttsi = self.source_timers.pop_due(now)?;
+            let Some((source, order)) = self.sources.get_mut(&ttsi) else { continue };
+            source.handle_timeout(now);
+            self.transmits.extend(
+                source
+                    .poll_transmit(now)
+                    .map(|pdu| OamTransmit::Labelled(order.way.probe(u8::MAX, &pdu))),
+            );
+            self.settle_source(ttsi);
+        }
+        self.transmits.pop_front()
+    }
+
+    /// The next thing to tell the router.
+    pub fn poll_finding(&mut self) -> Option<OamFinding> {
+        self.findings.pop_front().map(OamFinding)
+    }
+
+    /// The next packet that is for no tunnel's sink, and so for the [`Inspector`](super::Inspector).
+    pub fn poll_unclaimed(&mut self) -> Option<Unclaimed> {
+        self.unclaimed.pop_front()
+    }
+
+    /// When [`handle_timeout`](Self::handle_timeout) and [`poll_transmit`](Self::poll_transmit) are
+    /// next due.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.source_timers.earliest().into_iter().chain(self.sink_timers.earliest()).min()
+    }
+
+    /// This prober's part of `show oam`.
+    pub fn rows(&self, now: Instant) -> Vec<OamRow> {
+        let sources =
+            self.sources.values().map(|(source, order)| OamRow::source(now, &order.name, source));
+        let sinks = self.sinks.values().map(|tail| {
+            let mut row = OamRow::sink(now, &tail.order.name, &tail.sink);
+            row.suppressed &= !tail.order.labels.is_empty();
+            row
+        });
+        sources.chain(sinks).collect()
+    }
+
+    /// Every packet dropped.
+    pub fn discards(&self) -> &Discards {
+        &self.discards
+    }
+
+    fn set_sink(&mut self, now: Instant, ttsi: Ttsi, order: Option<SinkOrder>) {
+        let old = self.sinks.remove(&ttsi);
+        for label in old.iter().flat_map(|tail| &tail.order.labels) {
+            if self.by_label.get(label) == Some(&ttsi) {
+                self.by_label.remove(label);
+            }
+        }
+        let Some(order) = order else { return self.sink_timers.cancel(ttsi) };
+        let (mut sink, suppressed) = match old {
+            Some(tail) => (tail.sink, tail.suppressed),
+            None => (Sink::new(now, order.config), false),
+        };
+        sink.reconfigure(now, order.config);
+        sink.set_external(order.external);
+        self.by_label.extend(order.labels.iter().map(|&label| (label, ttsi)));
+        self.sinks.insert(ttsi, Tail { sink, order, suppressed });
+        self.sink_timers.set(ttsi, now);
+    }
+
+    fn receive(&mut self, at: Instant, punt: &Punt) -> Result<(), Discard> {
+        let pdu = Pdu::decode(&punt.payload)?;
+        let arrived = punt.reason == PuntReason::Oam;
+        if arrived && matches!(pdu, Pdu::Bdi(_)) {
+            return self.receive_bdi(at, &pdu);
+        }
+        let label = punt.stack.iter().rev().nth(1).map_or(Label::IMPLICIT_NULL, |shim| shim.label);
+        // A null label is shared, so then only the probe itself can say which LSP it came by.
+        let owner =
+            if label.is_reserved() { pdu.ttsi() } else { self.by_label.get(&label).copied() };
+        // LDP's probes may cross a tunnel, and are not its strays.
+        let owner = owner.filter(|_| !ldp::is_ldp(&pdu));
+        match owner.and_then(|ttsi| Some((ttsi, self.sinks.get_mut(&ttsi)?))) {
+            Some((ttsi, tail)) if arrived && (tail.order.shares_label || !label.is_reserved()) => {
+                tail.sink.handle_pdu(at, &pdu);
+                self.settle_sink(at, ttsi);
+                Ok(())
+            }
+            _ => self.pass_on(Unclaimed { at, reason: punt.reason, label, pdu }),
+        }
+    }
+
+    fn receive_bdi(&mut self, at: Instant, pdu: &Pdu) -> Result<(), Discard> {
+        let &Pdu::Bdi(bdi) = pdu else { return Err(Discard::Malformed("function type")) };
+        let ttsi = bdi.ttsi.ok_or(Discard::NoSession)?;
+        self.sources.get_mut(&ttsi).ok_or(Discard::NoSession)?.0.handle_bdi(at, bdi);
+        self.settle_source(ttsi);
+        Ok(())
+    }
+
+    fn pass_on(&mut self, packet: Unclaimed) -> Result<(), Discard> {
+        if packet.at >= self.passed.since + PASSING_PERIOD {
+            self.passed = Passed { since: packet.at, count: 0, labels: BTreeSet::new() };
+        }
+        let repeated = |labels: &mut BTreeSet<_>| {
+            !matches!(packet.pdu, Pdu::FecCv { .. }) && !labels.insert(packet.label)
+        };
+        if self.passed.count >= MOST_PASSED || repeated(&mut self.passed.labels) {
+            return Err(Discard::RateLimited);
+        }
+        self.passed.count += 1;
+        self.unclaimed.push_back(packet);
+        Ok(())
+    }
+
+    fn settle_source(&mut self, ttsi: Ttsi) {
+        let Some((source, _)) = self.sources.get_mut(&ttsi) else { return };
+        self.findings
+            .extend(std::iter::from_fn(|| source.poll_event()).map(|e| Finding::Source(ttsi, e)));
+        self.source_timers.set(ttsi, source.poll_timeout());
+    }
+
+    fn settle_sink(&mut self, now: Instant, ttsi: Ttsi) {
+        let Some(Tail { sink, order, suppressed }) = self.sinks.get_mut(&ttsi) else { return };
+        if std::mem::replace(suppressed, sink.suppresses()) != *suppressed {
+            self.findings.push_back(Finding::Suppress(ttsi, *suppressed));
+        }
+        self.findings
+            .extend(std::iter::from_fn(|| sink.poll_event()).map(|e| Finding::Sink(ttsi, e)));
+        if let Some(bdi) = sink.poll_indication(now).map(Pdu::Bdi) {
+            self.transmits.push_back(match order.way_back {
+                Some(way) => OamTransmit::Labelled(way.probe(u8::MAX, &bdi)),
+                None => out_of_band(ttsi.lsr, &bdi),
+            });
+        }
+        if let Some(deadline) = sink.poll_timeout() {
+            self.sink_timers.set_no_later(ttsi, deadline);
+        }
+    }
+}
+
+/// MPLS in UDP (RFC 7510), with the OAM alert label alone.
+fn out_of_band(head: IpAddr, bdi: &Pdu) -> OamTransmit {
+    let payload = Frame::control(&[], 0, Payload::Oam(&bdi.encode())).bytes;
+    OamTransmit::Bdi { to: SocketAddr::new(head, BDI_PORT), payload }
+}
