@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use bytes::{Buf, TryGetError};
+use switchback_mpls::Bandwidth;
 
 /// An object that ends before its fields do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -17,6 +18,11 @@ impl From<TryGetError> for Truncated {
 
 pub(crate) fn address(bytes: &mut &[u8]) -> Result<Ipv4Addr, Truncated> {
     Ok(bytes.try_get_u32()?.into())
+}
+
+/// Bytes a second as a float, which is how RSVP has it.
+pub(crate) fn bandwidth(bytes: &mut &[u8]) -> Result<Bandwidth, Truncated> {
+    Ok(Bandwidth::from_bytes_per_second(bytes.try_get_f32()?))
 }
 
 /// Reads `count` items, without trusting the count to size anything.

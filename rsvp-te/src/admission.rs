@@ -23,10 +23,40 @@ pub(crate) struct Ledger {
     bookings: BTreeMap<(Session, LspId), Booking>,
     weakest_last: BTreeSet<(u8, LspId)>,
     held: ByPriority,
+    /// What is set aside for shared protection.
+    pub(crate) pool: Bandwidth,
+    /// The LSPs that draw on the pool, and what each holds. They stand outside the priorities.
+    pooled: BTreeMap<LspId, Bandwidth>,
+    drawn: Bandwidth,
 }
 
 impl Ledger {
-    /// What is held at this priority or a stronger one.
+    /// What the pool's LSPs hold.
+    pub(crate) fn drawn(&self) -> Bandwidth {
+        self.drawn
+    }
+
+    /// What the pool leaves of a link for all other LSPs.
+    fn unpooled(&self, limit: Bandwidth) -> u128 {
+        (limit - self.pool.max(self.drawn)).bps().into()
+    }
+
+    /// Lets an LSP draw on the pool, with whatever it already holds.
+    pub(crate) fn pool_lsp(&mut self, key: (Session, LspId)) {
+        if !self.pooled.contains_key(&key.1) {
+            let booking = self.bookings.get(&key).copied();
+            self.set(key, None);
+            self.pooled.insert(key.1, Bandwidth::ZERO);
+            self.set(key, booking);
+        }
+    }
+
+    /// Forgets an LSP that has left the link.
+    pub(crate) fn unpool_lsp(&mut self, id: LspId) {
+        self.drawn -= self.pooled.remove(&id).unwrap_or_default();
+    }
+
+    /// What is held at this priority or a stronger one, outside the pool.
     pub(crate) fn held(&self, priority: u8) -> Bandwidth {
         let held = self.held[usize::from(priority.min(7))];
         Bandwidth::from_bps(held.try_into().unwrap_or(u64::MAX))
@@ -34,17 +64,27 @@ impl Ledger {
 
     /// Whether the LSP could have this booking, once all weaker than its `priority` are preempted.
     pub(crate) fn admits(&self, key: (Session, LspId), wanted: Booking, limit: Bandwidth) -> bool {
+        if let Some(&current) = self.pooled.get(&key.1) {
+            // After several failures the pool may run dry; what is free beyond it is then taken.
+            return wanted.bandwidth <= current
+                || self.drawn - current + wanted.bandwidth <= limit - self.held(7);
+        }
         let current = self.bookings.get(&key).copied();
         if wanted.bandwidth <= current.map_or(Bandwidth::ZERO, |booking| booking.bandwidth) {
             return true;
         }
         let level = usize::from(wanted.priority);
         let others = self.held[level] - self.session_total(key, current)[level];
-        others + self.session_total(key, Some(wanted))[level] <= limit.bps().into()
+        others + self.session_total(key, Some(wanted))[level] <= self.unpooled(limit)
     }
 
     /// Makes, changes or ends an LSP's booking, whether or not it fits.
     pub(crate) fn set(&mut self, key: (Session, LspId), booking: Option<Booking>) {
+        if let Some(held) = self.pooled.get_mut(&key.1) {
+            let new = booking.map_or(Bandwidth::ZERO, |booking| booking.bandwidth);
+            self.drawn = self.drawn - std::mem::replace(held, new) + new;
+            return;
+        }
         let new = booking.filter(|booking| booking.bandwidth > Bandwidth::ZERO);
         let old = match new {
             Some(new) => self.bookings.insert(key, new),
@@ -65,7 +105,7 @@ impl Ledger {
 
     /// While more than the limit is held, the LSP to give way: the newest of the weakest.
     pub(crate) fn victim(&self, limit: Bandwidth) -> Option<LspId> {
-        self.weakest_last.last().filter(|_| self.held[7] > limit.bps().into()).map(|&(_, id)| id)
+        self.weakest_last.last().filter(|_| self.held[7] > self.unpooled(limit)).map(|&(_, id)| id)
     }
 
     /// What the session would hold if this were the LSP's booking.

@@ -215,8 +215,7 @@ impl<L: Ord + Copy> Pssrm<L> {
                     let is_first_choice = attempt.obstacle == Obstacle::NoBackup;
                     if self.has_room(id, group, slot) {
                         attempt.step = Step::Recovered { slot };
-                    } else if self.settings.activation == Activation::SwitchFirst && is_first_choice
-                    {
+                    } else if is_first_choice && self.switches_first(group, slot) {
                         attempt.deadline =
                             at.now + self.settings.hold_on + self.round_trip(at, group, slot);
                         self.switch(id, group, slot, attempt);
@@ -282,6 +281,11 @@ impl<L: Ord + Copy> Pssrm<L> {
             })
         };
         self.backups[&group.key.slots[slot].backup].has_room(id, group.bandwidth, is_recovered)
+    }
+
+    fn switches_first(&self, group: &Group, slot: usize) -> bool {
+        self.settings.activation == Activation::SwitchFirst
+            || self.backups[&group.key.slots[slot].backup].is_guaranteed()
     }
 
     fn round_trip(&self, at: Situation<'_>, group: &Group, slot: usize) -> Duration {

@@ -39,6 +39,8 @@ pub enum BackupStatus {
     },
     /// A larger reservation was refused; the LSP stands as it was.
     Refused,
+    /// This hop has no room to set aside what a guaranteed backup needs. The LSP stands.
+    NoRoom(Hop),
     /// It is lost, or could not be set up.
     Down {
         /// The hop to avoid next time, if one is to blame.
@@ -52,6 +54,7 @@ pub struct Backup {
     merge: RouterId,
     priorities: Priorities,
     affinities: Affinities,
+    is_guaranteed: bool,
     pub(super) route: Option<Vec<Hop>>,
     pub(super) ingress: Option<(Label, NextHop)>,
     /// The working routes of its LSPs, and how many LSPs take each.
@@ -77,6 +80,16 @@ impl Backup {
     /// The priorities of its working LSPs, and so its own.
     pub fn priorities(&self) -> Priorities {
         self.priorities
+    }
+
+    /// Whether its working LSPs' bandwidth is to be set aside along it.
+    pub fn is_guaranteed(&self) -> bool {
+        self.is_guaranteed
+    }
+
+    /// The groups that have it.
+    pub fn groups(&self) -> impl Iterator<Item = GroupId> + '_ {
+        self.groups.iter().copied()
     }
 
     /// Its route, if the topology has one.
@@ -147,13 +160,18 @@ impl Backup {
             .or_else(|| search(&|_| true))
     }
 
+    fn working_routes(&self) -> impl Iterator<Item = &[Hop]> + Clone {
+        self.shared_by.keys().map(|route| &**route)
+    }
+
     fn suits(&self, topology: &Topology, me: RouterId, working: &Working) -> bool {
         let is_clear = |route: &Vec<Hop>| {
             let clearance = Clearance::of(topology, [&*working.route]);
             route.iter().all(|&hop| clearance.allows(topology, me, hop))
                 && !shares_risk(topology, route, stretch(topology, &working.route, me, self.merge))
         };
-        (self.priorities, self.affinities) == (working.priorities, working.affinities)
+        (self.priorities, self.affinities, self.is_guaranteed)
+            == (working.priorities, working.affinities, working.is_guaranteed)
             && (self.shared_by.contains_key(&working.route)
                 || self.route.as_ref().is_some_and(is_clear))
     }
@@ -186,10 +204,19 @@ impl<L: Ord + Copy> Pssrm<L> {
             BackupStatus::Up { label, next_hop, reserved } => {
                 (backup.ingress, backup.reserved) = (Some((label, next_hop)), reserved);
                 backup.failures = 0;
-                backup.blamed.clear();
                 self.timers.cancel(Timer::Backup(id));
             }
             BackupStatus::Refused => self.shed_claim(id),
+            // A backup without a guarantee is better than none, so it moves only to a route not yet tried.
+            BackupStatus::NoRoom(hop) => {
+                backup.blamed.insert(hop.link());
+                let other = backup.find_route(at.topology, self.me, backup.working_routes());
+                let is_untried =
+                    |route: Vec<Hop>| route.iter().all(|hop| !backup.blamed.contains(&hop.link()));
+                if backup.claims.is_empty() && other.is_some_and(is_untried) {
+                    self.replace_backup(at, id);
+                }
+            }
             BackupStatus::Down { blame } => {
                 backup.blamed.extend(blame.map(Hop::link));
                 self.lose_backup(at, id);
@@ -225,6 +252,7 @@ impl<L: Ord + Copy> Pssrm<L> {
             merge,
             priorities: working.priorities,
             affinities: working.affinities,
+            is_guaranteed: working.is_guaranteed,
             route: None,
             ingress: None,
             shared_by: BTreeMap::new(),
@@ -253,6 +281,7 @@ impl<L: Ord + Copy> Pssrm<L> {
                 self.outputs.extend(backup.groups.iter().map(|&group| Output::Resignal(group)));
             }
             backup.failures = 0;
+            backup.blamed.clear();
             self.lose_backup(at, id);
         }
     }
@@ -269,9 +298,9 @@ impl<L: Ord + Copy> Pssrm<L> {
     pub(super) fn replace_backup(&mut self, at: Situation<'_>, id: BackupId) {
         let Some(backup) = self.backups.get_mut(&id) else { return };
         backup.failures += 1;
-        backup.requested = Bandwidth::ZERO;
-        backup.route =
-            backup.find_route(at.topology, self.me, backup.shared_by.keys().map(|route| &**route));
+        (backup.ingress, backup.requested, backup.reserved) =
+            (None, Bandwidth::ZERO, Bandwidth::ZERO);
+        backup.route = backup.find_route(at.topology, self.me, backup.working_routes());
         self.signal(at, id);
     }
 

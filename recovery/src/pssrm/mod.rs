@@ -12,6 +12,7 @@ mod activation;
 mod backup;
 mod exposure;
 mod group;
+mod guarantee;
 mod output;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -94,6 +95,8 @@ pub struct Working {
     pub priorities: Priorities,
     /// The administrative groups that its backups must use and avoid.
     pub affinities: Affinities,
+    /// Its backups have its bandwidth set aside in the shared ledgers, and so are switched to at once.
+    pub is_guaranteed: bool,
     /// Only a failure of this router's own link moves it, as RFC 4090 has it. Its route is then
     /// just the stretch that the backup must go around.
     pub is_local: bool,
@@ -105,7 +108,16 @@ impl Working {
     /// An LSP that is up, with the lowest priorities.
     pub fn new(route: Arc<[Hop]>, segments: Vec<Segment>, bandwidth: Bandwidth) -> Self {
         let (priorities, affinities) = (Priorities::LOWEST, Affinities::default());
-        Self { route, segments, bandwidth, priorities, affinities, is_local: false, is_up: true }
+        Self {
+            route,
+            segments,
+            bandwidth,
+            priorities,
+            affinities,
+            is_guaranteed: false,
+            is_local: false,
+            is_up: true,
+        }
     }
 
     fn needs_the_same_backups_as(&self, other: &Self) -> bool {
@@ -138,6 +150,7 @@ pub struct Pssrm<L> {
     by_group: BTreeSet<(GroupId, L)>,
     groups: BTreeMap<GroupId, Group>,
     by_key: BTreeMap<GroupKey, GroupId>,
+    next_group: u32,
     /// Group IDs index a table in the data plane, so they are reused, oldest first.
     free_groups: VecDeque<GroupId>,
     backups: BTreeMap<BackupId, Backup>,
@@ -158,6 +171,7 @@ impl<L: Ord + Copy> Pssrm<L> {
             by_group: BTreeSet::new(),
             groups: BTreeMap::new(),
             by_key: BTreeMap::new(),
+            next_group: 0,
             free_groups: VecDeque::new(),
             backups: BTreeMap::new(),
             next_backup: 0,
@@ -190,6 +204,11 @@ impl<L: Ord + Copy> Pssrm<L> {
             Some(old) => old.group,
             None => self.group_for(at, &working),
         };
+        let is_same =
+            |old: &Member| (old.group, old.working.bandwidth) == (group, working.bandwidth);
+        if !old.as_ref().is_some_and(is_same) {
+            self.needs_changed(group);
+        }
         let member = Member { working, group };
         self.join(lsp, &member);
         self.members.insert(lsp, member);
@@ -278,6 +297,23 @@ impl<L: Ord + Copy> Pssrm<L> {
         self.backups.get(&id)
     }
 
+    /// An unused group of the data plane, set to [`Selection::Working`]. Other schemes draw on these too.
+    pub fn take_group_id(&mut self) -> GroupId {
+        let id = self.free_groups.pop_front().unwrap_or_else(|| {
+            self.next_group += 1;
+            GroupId(self.next_group - 1)
+        });
+        // After a restart the data plane may still hold another group's choice under this ID.
+        self.outputs.push_back(Output::Select(id, Selection::Working));
+        id
+    }
+
+    /// Gives back a group that no entry names any more.
+    pub fn return_group_id(&mut self, id: GroupId) {
+        self.free_groups.push_back(id);
+        self.outputs.push_back(Output::Select(id, Selection::Working));
+    }
+
     /// Finds or makes the group for an LSP, and the backups for the segments that branch here.
     fn group_for(&mut self, at: Situation<'_>, working: &Working) -> GroupId {
         let here = working.route.iter().position(|&hop| at.topology.from(hop).router == self.me);
@@ -306,9 +342,7 @@ impl<L: Ord + Copy> Pssrm<L> {
         if let Some(&id) = self.by_key.get(&key) {
             return id;
         }
-        let id = self.free_groups.pop_front().unwrap_or(GroupId(self.groups.len() as u32));
-        // After a restart the data plane may still hold another group's choice under this ID.
-        self.outputs.push_back(Output::Select(id, Selection::Working));
+        let id = self.take_group_id();
         self.each_backup(&key, |backup| backup.groups.extend([id]));
         self.by_key.insert(key.clone(), id);
         self.groups.insert(id, Group::new(key));
@@ -333,16 +367,23 @@ impl<L: Ord + Copy> Pssrm<L> {
         self.by_group.remove(&(*id, lsp));
     }
 
+    fn needs_changed(&mut self, group: GroupId) {
+        let backups = self.groups.get(&group).into_iter().flat_map(Group::backups);
+        let guaranteed =
+            backups.filter(|id| self.backups.get(id).is_some_and(Backup::is_guaranteed));
+        self.outputs.extend(guaranteed.map(Output::SetAside));
+    }
+
     fn after_leaving(&mut self, at: Situation<'_>, id: GroupId) {
+        self.needs_changed(id);
         if self.groups.get(&id).is_some_and(|group| group.lsps > 0) {
             return self.evaluate(at, id);
         }
         let Some(group) = self.groups.remove(&id) else { return };
         self.by_key.remove(&group.key);
         self.timers.cancel(Timer::Group(id));
-        self.free_groups.push_back(id);
+        self.return_group_id(id);
         self.outcomes_changed |= !group.outcomes.is_empty();
-        self.outputs.push_back(Output::Select(id, Selection::Working));
         self.each_backup(&group.key, |backup| {
             backup.groups.remove(&id);
             backup.claims.remove(&id);

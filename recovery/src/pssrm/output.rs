@@ -17,6 +17,8 @@ pub enum Output {
     Signal(BackupId),
     /// Ask for this much on the backup, even if the same was asked before.
     Resize(BackupId, Bandwidth),
+    /// A guaranteed backup's [needs](super::Pssrm::needs) have changed. This can wait.
+    SetAside(BackupId),
     /// Tear the backup's LSP down.
     Tear(BackupId),
     /// Switch a group.

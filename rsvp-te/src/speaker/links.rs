@@ -11,7 +11,7 @@ use crate::admission::{Booking, Ledger};
 use crate::lsp::{Side, Traits};
 use crate::neighbor::{Allowance, Peer};
 use crate::packet::{ErrorSpec, Problem, SessionAttribute};
-use crate::{Link, Lsp};
+use crate::{Link, Lsp, LspId};
 
 #[derive(Debug)]
 pub(super) struct Port {
@@ -54,10 +54,30 @@ impl Speaker {
 
     /// The bandwidth reserved out of a link.
     pub fn reserved(&self, id: InterfaceId) -> Bandwidth {
-        self.reserved_at(id, 7)
+        self.reserved_at(id, 7) + self.drawn(id)
     }
 
-    /// The part of it that an LSP with this set-up priority cannot preempt.
+    /// Sets part of a link aside for shared protection (RFC 4872 §9). Only the LSPs named to
+    /// [`set_pooled`](Self::set_pooled) can reserve it, whatever the others' priorities.
+    pub fn set_pool(&mut self, id: InterfaceId, size: Bandwidth) {
+        self.local.ports.entry(id).and_modify(|port| port.ledger.pool = size);
+    }
+
+    /// Lets an LSP draw on a link's pool. Withdraw that once the LSP is gone or has left the link.
+    pub fn set_pooled(&mut self, id: InterfaceId, lsp: LspId, is_pooled: bool) {
+        let Some(port) = self.local.ports.get_mut(&id) else { return };
+        match self.table.get(lsp).filter(|_| is_pooled) {
+            Some(lsp) => port.ledger.pool_lsp((lsp.session, lsp.id)),
+            None => port.ledger.unpool_lsp(lsp),
+        }
+    }
+
+    /// The part of what is reserved that LSPs have drawn from the pool.
+    pub fn drawn(&self, id: InterfaceId) -> Bandwidth {
+        self.local.ports.get(&id).map_or(Bandwidth::ZERO, |port| port.ledger.drawn())
+    }
+
+    /// The part outside the pool that an LSP with this set-up priority cannot preempt.
     pub fn reserved_at(&self, id: InterfaceId, priority: u8) -> Bandwidth {
         self.local.ports.get(&id).map_or(Bandwidth::ZERO, |port| port.ledger.held(priority))
     }
