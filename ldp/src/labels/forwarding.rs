@@ -20,7 +20,7 @@ pub(crate) type Write<'a> = &'a mut dyn FnMut(Change) -> bool;
 #[derive(Debug)]
 pub(super) struct Forwarding {
     pool: LabelPool,
-    leases: usize,
+    pub(super) leases: usize,
     /// The FECs that lack a label or an entry that they should have.
     pub(super) starved: WorkSet,
     /// The length of the shortest prefix ever labelled. A longer route without a label needs an
@@ -29,8 +29,7 @@ pub(super) struct Forwarding {
     /// Those entries are being written, and the short prefixes in `after_shields` wait for them.
     shielding: bool,
     after_shields: WorkSet,
-    /// The labels that survived this router's restart (RFC 3478 §3.2).
-    preserved: Vec<LabelLease>,
+    /// Entries from before a restart are still in use (RFC 3478 §3.2).
     recovering: bool,
 }
 
@@ -43,13 +42,8 @@ impl Forwarding {
             shortest: BTreeMap::new(),
             shielding: false,
             after_shields: WorkSet::default(),
-            preserved: Vec::new(),
             recovering: false,
         }
-    }
-
-    pub(super) fn leased(&self) -> usize {
-        self.leases + self.preserved.len()
     }
 }
 
@@ -57,15 +51,9 @@ impl Labels {
     /// Takes over an entry that survived a restart.
     pub(crate) fn preserve(&mut self, key: Key) {
         self.forwarding.recovering = true;
-        match key {
-            Key::Label(label) => {
-                self.forwarding.preserved.extend(self.forwarding.pool.claim(label))
-            }
-            Key::Prefix(prefix, Origin::Ldp) => {
-                let id = self.table.find_or_add(prefix);
-                self.table[id].prefix_entry = Installed::Preserved;
-            }
-            _ => {}
+        if let Key::Prefix(prefix, Origin::Ldp) = key {
+            let id = self.table.find_or_add(prefix);
+            self.table[id].prefix_entry = Installed::Preserved;
         }
     }
 
@@ -75,11 +63,7 @@ impl Labels {
     }
 
     pub(crate) fn has_forwarding_work(&self) -> bool {
-        let Forwarding { shielding, preserved, recovering, .. } = &self.forwarding;
-        !self.backlog.is_empty()
-            || self.next_hops.outdated
-            || *shielding
-            || !(*recovering || preserved.is_empty())
+        !self.backlog.is_empty() || self.next_hops.outdated || self.forwarding.shielding
     }
 
     pub(crate) fn update_forwarding(&mut self, config: &Config, budget: usize, write: Write<'_>) {
@@ -91,10 +75,6 @@ impl Labels {
                 }
             } else if std::mem::take(&mut self.forwarding.shielding) {
                 self.backlog.append(&mut self.forwarding.after_shields);
-            } else if let Some(old) =
-                self.forwarding.preserved.pop_if(|_| !self.forwarding.recovering)
-            {
-                write(Change::Remove(Key::Label(old.label())));
             } else {
                 break;
             }

@@ -224,7 +224,7 @@ impl Labels {
     pub(crate) fn summary(&self) -> Summary {
         Summary {
             fecs: self.table.len(),
-            local_labels: self.forwarding.leased(),
+            local_labels: self.forwarding.leases,
             starved: self.forwarding.starved.len(),
             backlog: self.backlog.len(),
         }

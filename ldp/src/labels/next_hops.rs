@@ -112,9 +112,9 @@ fn resolve(
         };
         peers.iter().find(|(_, peer)| owns(peer)).map(|(&id, _)| (id, *hop))
     };
-    let peers: Vec<_> = hops.iter().filter_map(owner).collect();
-    let edge = peers.is_empty() && !hops.iter().any(|hop| interfaces.contains(&hop.interface));
-    Resolved { peers, edge }
+    // A targeted peer may be next door, and yet take no labels on that link.
+    let mut inside = hops.iter().filter(|hop| interfaces.contains(&hop.interface)).peekable();
+    Resolved { edge: inside.peek().is_none(), peers: inside.filter_map(owner).collect() }
 }
 
 impl Labels {

@@ -97,9 +97,10 @@ impl Speaker {
         speaker
     }
 
-    /// Takes over the LDP entries that stayed in the forwarding tables while this router
-    /// restarted. They go on forwarding for the recovery time, or are removed at once without
-    /// graceful restart. Call it before anything else takes labels from the pool.
+    /// Says that the entries under these keys have survived a restart (RFC 3478 §3.2). LDP's
+    /// prefixes go on forwarding for the recovery time, or are removed at once without graceful
+    /// restart. Old labels may be any protocol's, so they are left to the caller, who keeps them
+    /// out of the pool and in the tables for the same time.
     pub fn handle_restart(&mut self, now: Instant, preserved: impl IntoIterator<Item = Key>) {
         let recovery = self.config.graceful_restart.map_or(Duration::ZERO, |times| times.recovery);
         for key in preserved {
