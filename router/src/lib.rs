@@ -25,6 +25,8 @@ pub mod oam;
 pub mod objects;
 mod output;
 mod recorded;
+mod restart;
+mod reverse;
 mod router;
 mod routing;
 mod sessions;

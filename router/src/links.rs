@@ -9,6 +9,7 @@ use switchback_rsvp_te::packet::{ErrorSpec, Private, Problem};
 use switchback_rsvp_te::{self as rsvp};
 use switchback_topology::{Hop, Link};
 
+use crate::config::{RsvpKeyConfig, UnnumberedConfig};
 use crate::{Cause, Event, EventKind, Liveness, Router, objects};
 
 /// An interface of the host.
@@ -48,6 +49,7 @@ impl Router {
         self.ports.entry(id).and_modify(|port| port.interface.addresses.clear());
         self.update_port(id);
         self.ports.remove(&id);
+        self.speaker.remove_link(self.now, id);
         self.settle();
     }
 
@@ -84,6 +86,8 @@ impl Router {
 
         let config = self.config.interface(&port.interface.name).filter(|config| config.rsvp);
         let address = placed.map(|(address, _)| address).or_else(|| port.interface.ipv4().next());
+        let unnumbered = config.and_then(|config| config.unnumbered);
+        let address = if unnumbered.is_some() { Some(self.id.0.into()) } else { address };
         let link = config.zip(address).map(|(config, address)| {
             let known = hop.map(|hop| topology.link(hop.link()));
             let bandwidth = config.bandwidth.or(known.map(|link| link.bandwidth));
@@ -91,6 +95,8 @@ impl Router {
                 rsvp::Link::new(id, address, bandwidth.unwrap_or(Link::DEFAULT_BANDWIDTH));
             (link.mtu, link.up) = (port.interface.mtu, is_up);
             link.neighbor = hop.map(|hop| topology.to(hop).address);
+            link.unnumbered = unnumbered.map(UnnumberedConfig::ends);
+            link.keys = config.rsvp_keys.iter().map(RsvpKeyConfig::key).collect();
             link.groups = known.map(|link| link.affinity);
             link.srlgs = known.iter().flat_map(|link| &link.srlgs).map(|srlg| srlg.0).collect();
             link

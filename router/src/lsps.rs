@@ -23,6 +23,7 @@ impl Router {
         if self.on_backup_changed(id) {
             return;
         }
+        self.steer_return_traffic(id);
         let membership = self.protect(id);
         let Some(lsp) = self.speaker.lsp(id) else { return };
         // On a backup, the working leg is kept though its reservation has lapsed.
@@ -46,6 +47,7 @@ impl Router {
 
     pub(crate) fn on_lsp_removed(&mut self, id: LspId, labels: [Option<Label>; 2]) {
         self.update_trail(id);
+        self.steer_return_traffic(id);
         for label in labels.into_iter().flatten() {
             self.outbox.write(Key::Label(label), None);
         }

@@ -15,6 +15,8 @@ pub const BACKUP: u8 = 4;
 pub const OAM: u8 = 32;
 /// In a Resv, with no contents: the sink is disarmed, as the Path asked.
 pub const OAM_DISARMED: u8 = 33;
+/// In a Path: the prefixes that the tail is to send back on a bidirectional LSP.
+pub const RETURN_PREFIXES: u8 = 48;
 
 pub(crate) fn from_segments(c_type: u8, segments: &[Segment]) -> Private {
     let mut data = Vec::new();

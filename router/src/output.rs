@@ -21,6 +21,8 @@ pub enum Output {
         /// The way there, if there is one.
         via: Option<NextHop>,
     },
+    /// Remove the forwarding entries of an earlier run that this one has not written again.
+    Sweep,
     /// Tell the operator.
     Event(Event),
     /// Hand this to the [`Prober`](crate::oam::Prober).

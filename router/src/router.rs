@@ -19,6 +19,7 @@ use crate::config::Config;
 use crate::links::Port;
 use crate::oam::Trails;
 use crate::output::Outbox;
+use crate::reverse::ReturnPrefixes;
 use crate::routing::Routes;
 use crate::sessions::Sessions;
 use crate::tunnels::Tunnels;
@@ -40,6 +41,7 @@ pub struct Router {
     pub(crate) backups: Backups,
     pub(crate) trails: Trails,
     pub(crate) routes: Routes,
+    pub(crate) return_prefixes: ReturnPrefixes,
     pub(crate) outbox: Outbox,
     pub(crate) is_stopping: bool,
 }
@@ -75,13 +77,14 @@ impl Router {
             rng: SmallRng::seed_from_u64(seed),
             network: Network { topology, flood: Flood::new(id), bad_notices: 0 },
             ports: BTreeMap::new(),
-            speaker: Speaker::new(rsvp::Settings::new(id), labels, seed, now),
+            speaker: Speaker::new(config.rsvp.settings(id), labels, seed, now),
             pssrm: Pssrm::new(id, config.recovery.settings(), !seed),
             sessions: Sessions::default(),
             tunnels: Tunnels::default(),
             backups: Backups::default(),
             trails: Trails::default(),
             routes: Routes::default(),
+            return_prefixes: ReturnPrefixes::default(),
             outbox: Outbox::default(),
             is_stopping: false,
             config,
@@ -94,7 +97,9 @@ impl Router {
     pub fn reconfigure(&mut self, now: Instant, config: Arc<Config>, topology: &Topology) {
         self.advance(now);
         self.pssrm.set_settings(config.recovery.settings());
-        self.config = config;
+        self.speaker.configure(self.now, config.rsvp.settings(self.id));
+        let old = std::mem::replace(&mut self.config, config);
+        self.review_return_traffic(old.rsvp.accept_return_prefixes);
         self.tunnels.reload();
         self.set_topology(now, topology);
     }
@@ -229,6 +234,7 @@ impl Router {
             }
             rsvp::Event::Notice { from, private } => self.on_notice(from, &private),
             rsvp::Event::RouteNeeded { lsp, toward } => self.expand_loose_hop(lsp, toward),
+            rsvp::Event::RecoveryEnded => self.outbox.push(Output::Sweep),
             rsvp::Event::Unclaimed(label) => self.outbox.change(Change::Remove(Key::Label(label))),
             _ => {}
         }

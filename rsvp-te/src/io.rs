@@ -139,4 +139,6 @@ pub enum Event {
     },
     /// No LSP has claimed this label from before a restart, so its forwarding entry should go.
     Unclaimed(Label),
+    /// The recovery period after a restart is over.
+    RecoveryEnded,
 }

@@ -23,6 +23,11 @@ pub struct InterfaceConfig {
     pub ldp: bool,
     /// What RSVP may reserve, if not the topology's figure for the link.
     pub bandwidth: Option<Bandwidth>,
+    /// RSVP's keys on this link, in place of those under `[rsvp]`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub rsvp_keys: Vec<super::RsvpKeyConfig>,
+    /// The link's two ends, if it has no addresses.
+    pub unnumbered: Option<super::UnnumberedConfig>,
     /// BFD with the neighbour.
     pub bfd: Option<BfdConfig>,
 }

@@ -7,6 +7,8 @@ mod interface;
 mod ldp;
 mod oam;
 mod recovery;
+mod rsvp;
+mod signalling;
 mod tunnel;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -18,7 +20,9 @@ pub use interface::InterfaceConfig;
 pub use ldp::{LdpConfig, LdpNeighborConfig, LdpTunnelConfig};
 pub use oam::{Interval, LdpOamConfig, OamConfig, ProbeKind, ReturnPath, TunnelOamConfig};
 pub use recovery::{Activation, RecoveryConfig};
+pub use rsvp::{RsvpConfig, RsvpKeyConfig, UnnumberedConfig};
 use serde::{Deserialize, Serialize};
+pub use signalling::SignallingConfig;
 use switchback_mpls::RouterId;
 use switchback_topology::Topology;
 pub use switchback_topology::document::FileError;
@@ -48,6 +52,9 @@ pub struct Config {
     /// LDP.
     #[serde(default)]
     pub ldp: LdpConfig,
+    /// RSVP-TE.
+    #[serde(default)]
+    pub rsvp: RsvpConfig,
     /// Segment recovery.
     #[serde(default)]
     pub recovery: RecoveryConfig,
@@ -125,6 +132,7 @@ impl Config {
             let message = format!("expected the router ID of a node in the topology, found {id}");
             return Err(Invalid::new("router-id", message));
         }
+        self.rsvp.check(&self.interfaces)?;
         self.recovery.check()?;
         ldp::check(self)?;
         self.oam.check(has_nodes)?;

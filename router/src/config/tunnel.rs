@@ -9,7 +9,7 @@ use switchback_mpls::{Bandwidth, RouterId};
 use switchback_topology::document::Invalid;
 use switchback_topology::{Affinities, Topology, duration};
 
-use super::{TunnelOamConfig, within};
+use super::{SignallingConfig, TunnelOamConfig, within};
 
 /// A tunnel that starts at this router.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -52,6 +52,9 @@ pub struct TunnelConfig {
     /// How often a shorter route is looked for; zero is never.
     #[serde(default = "default_reoptimize", with = "duration")]
     pub reoptimize: Duration,
+    /// How its LSPs are signalled.
+    #[serde(default, skip_serializing_if = "SignallingConfig::is_default")]
+    pub signalling: SignallingConfig,
     /// The probes that watch it.
     pub oam: Option<TunnelOamConfig>,
 }
@@ -118,10 +121,12 @@ impl TunnelConfig {
                 format!("expected 1 to 255 bytes of printable text, found {name:?}"),
             );
         }
-        if topology.nodes().next().is_none() {
+        self.signalling.check(self, &key)?;
+        let is_routed_here = !self.signalling.has_route();
+        if is_routed_here && topology.nodes().next().is_none() {
             return refuse("to", "a tunnel needs a topology: set `file` under [topology]".into());
         }
-        if *to == head || topology.owner(to.0) != Some(*to) {
+        if *to == head || is_routed_here && topology.owner(to.0) != Some(*to) {
             return refuse(
                 "to",
                 format!("expected the router ID of another node in the topology, found {to}"),

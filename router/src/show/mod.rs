@@ -6,11 +6,13 @@
 mod lsps;
 mod network;
 mod recovery;
+mod rsvp;
 mod tunnels;
 
 pub use lsps::{HistoryRow, LspDetail, LspRow};
 pub use network::{CapacityRow, LinkRow};
 pub use recovery::{BackupRow, GroupRow};
+pub use rsvp::{RsvpCounterRow, RsvpNeighborRow};
 use serde::Serialize;
 pub use tunnels::TunnelRow;
 

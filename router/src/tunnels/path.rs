@@ -25,6 +25,9 @@ impl Router {
     /// The best plan for a tunnel, or why there is none.
     pub(super) fn plan(&mut self, tunnel: &Tunnel) -> Result<Plan, String> {
         let config = &tunnel.config;
+        if config.signalling.has_route() {
+            return Ok(Plan { route: Vec::new(), segments: Vec::new() });
+        }
         let demand = Demand {
             bandwidth: config.bandwidth,
             setup_priority: config.setup_priority,

@@ -304,6 +304,7 @@ impl Router {
         if config.protection == Protection::Facility {
             request.flags = SessionAttribute::LOCAL_PROTECTION | SessionAttribute::NODE_PROTECTION;
         }
+        config.signalling.apply(self.id, &mut request);
         request
     }
 }

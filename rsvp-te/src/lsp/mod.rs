@@ -28,8 +28,10 @@ use crate::stored::{Stored, find, urgent_serial};
 pub struct LspId(pub(crate) u64);
 
 impl LspId {
-    pub(crate) const MIN: Self = Self(0);
-    pub(crate) const MAX: Self = Self(u64::MAX);
+    /// Less than any LSP's, to bound a range.
+    pub const MIN: Self = Self(0);
+    /// Greater than any LSP's.
+    pub const MAX: Self = Self(u64::MAX);
 }
 
 /// This router's place on an LSP.

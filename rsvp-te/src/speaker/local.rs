@@ -112,6 +112,7 @@ impl Local {
             }
             self.sweep(Task::Resend, Scope::All);
         }
+        self.sequence = self.sequence.max(settings.first_sequence);
         self.settings = settings;
     }
 

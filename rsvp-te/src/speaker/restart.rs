@@ -133,6 +133,7 @@ impl Speaker {
 impl Local {
     pub(super) fn end_recovery(&mut self) {
         self.recovery.running = None;
+        self.emit(Event::RecoveryEnded);
         self.sweep(Task::Recovered, Scope::All);
     }
 

@@ -56,7 +56,9 @@ fn head_transit_and_tail_take_over_their_labels_and_no_other_router_notices() {
         let noticed: Vec<_> = net
             .events
             .iter()
-            .filter(|(at, event)| *at != router || !matches!(event, Event::Changed(_)))
+            .filter(|(at, event)| {
+                *at != router || !matches!(event, Event::Changed(_) | Event::RecoveryEnded)
+            })
             .collect();
         assert!(noticed.is_empty(), "router {router}: {noticed:?}");
         assert_eq!(

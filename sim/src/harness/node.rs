@@ -1,13 +1,13 @@
 //! One host: its interfaces, its kernel's tables, and the daemon that may be running on it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use ipnetwork::IpNetwork;
 use rand::RngExt;
-use switchback_mpls::fib::Change;
+use switchback_mpls::fib::{Change, Key};
 use switchback_mpls::forwarder::Forwarder;
 use switchback_mpls::{Frame, Interface, InterfaceId, LabelPool, NextHop, RouterId};
 use switchback_router::config::Config;
@@ -25,6 +25,8 @@ pub(super) struct Node {
     pub(super) forwarder: Forwarder,
     /// How many changes the forwarder has taken.
     pub(super) writes: u64,
+    /// The entries that an earlier daemon wrote, and the present one has not.
+    pub(super) stale: BTreeSet<Key>,
     pub(super) routes: BTreeMap<RouterId, NextHop>,
     pub(super) daemon: Option<Daemon>,
 }
@@ -86,6 +88,7 @@ impl Node {
             is_dark: false,
             forwarder: Forwarder::default(),
             writes: 0,
+            stale: BTreeSet::new(),
             routes: BTreeMap::new(),
             daemon: None,
         }
@@ -112,10 +115,14 @@ impl Node {
     pub(super) fn power_off(&mut self) {
         (self.daemon, self.forwarder) = (None, Forwarder::default());
         self.routes.clear();
+        self.stale.clear();
     }
 
     pub(super) fn write(&mut self, change: &Change) {
         self.writes += 1;
+        if let Change::Install(key, _) = change {
+            self.stale.remove(key);
+        }
         if let Err(error) = self.forwarder.apply(change) {
             debug_assert!(false, "a router asked for {change:?}: {error}");
         }
@@ -125,14 +132,21 @@ impl Node {
 impl Harness {
     /// Starts the router that a configuration names, with empty tables.
     pub fn start(&mut self, config: Config) {
+        self.nodes.entry(config.router_id).and_modify(Node::power_off);
+        self.launch(config);
+    }
+
+    pub(super) fn launch(&mut self, config: Config) {
         let (id, now, seed) = (config.router_id, self.now, self.rng.random());
         let Some(node) = self.nodes.get_mut(&id) else { return };
-        node.power_off();
         node.is_dark = false;
         let labels = LabelPool::default();
         let detector = Detector::new(now, &config, &self.topology, seed);
-        let router =
+        let mut router =
             Router::new(now, Arc::new(config), self.topology.clone(), labels.clone(), seed);
+        if !node.stale.is_empty() {
+            router.handle_restart(now, &labels, &Vec::from_iter(node.stale.iter().copied()));
+        }
         node.daemon = Some(Daemon { router, detector, labels });
         for hop in self.topology.leaving(id).to_vec() {
             self.notice_carrier(hop);
@@ -202,6 +216,7 @@ impl Harness {
             Output::Forwarding(change) => node.write(&change),
             Output::Route { to, via: Some(via) } => _ = node.routes.insert(to, via),
             Output::Route { to, via: None } => _ = node.routes.remove(&to),
+            Output::Sweep => node.sweep(),
             Output::Event(event) => self.log.push(Logged { at, router: id, event }),
             _ => {}
         }

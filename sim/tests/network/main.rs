@@ -4,5 +4,6 @@
 mod facility;
 mod net;
 mod notices;
+mod rsvp;
 mod segment;
 mod tunnels;
