@@ -84,7 +84,7 @@ impl Topology {
             }
             for &hop in self.leaving(router) {
                 let next = self.to(hop).router;
-                if !reached.contains_key(&next) && self.is_up(hop.link()) && usable(hop) {
+                if !reached.contains_key(&next) && self.is_open(hop.link()) && usable(hop) {
                     frontier.push(Reverse((cost + self.cost(&[hop]), length + 1, Some(hop), next)));
                 }
             }

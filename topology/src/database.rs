@@ -7,6 +7,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use switchback_mpls::{Bandwidth, RouterId};
 
+use crate::ospf::Unreserved;
+
 /// A router.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
@@ -82,6 +84,15 @@ struct Slot {
     up: bool,
     /// A link that an update removed keeps its slot, so that no [`LinkId`] dangles.
     retired: bool,
+    advertised: Advertised,
+}
+
+/// What a routing protocol says of a link, and a file does not.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Advertised {
+    /// From each of its ends.
+    pub(crate) unreserved: [Option<Unreserved>; 2],
+    pub(crate) is_withdrawn: bool,
 }
 
 /// What a router knows of the network.
@@ -99,8 +110,12 @@ impl Topology {
     }
 
     pub(crate) fn add_link(&mut self, link: Link) {
+        self.add_advertised_link(link, Advertised::default());
+    }
+
+    pub(crate) fn add_advertised_link(&mut self, link: Link, advertised: Advertised) {
         let id = LinkId(self.slots.len() as u32);
-        self.slots.push(Slot { link, up: true, retired: false });
+        self.slots.push(Slot { link, up: true, retired: false, advertised });
         self.index(id);
     }
 
@@ -118,16 +133,20 @@ impl Topology {
         self.nodes.clone_from(&new.nodes);
         self.leaving.clear();
         self.slots.iter_mut().for_each(|slot| slot.retired = true);
-        for (_, link) in new.links() {
+        for Slot { link, advertised, .. } in new.slots.iter().filter(|slot| !slot.retired) {
             let kept = known.get(&link.ends[0].address).map(|hop| hop.link());
             match kept.filter(|&id| link.ends.iter().all(|end| self.link(id).ends.contains(end))) {
                 Some(id) => {
                     let slot = &mut self.slots[id.0 as usize];
+                    slot.advertised = advertised.clone();
+                    if slot.link.ends != link.ends {
+                        slot.advertised.unreserved.reverse();
+                    }
                     slot.link = Link { ends: slot.link.ends, ..link.clone() };
                     slot.retired = false;
                     self.index(id);
                 }
-                None => self.add_link(link.clone()),
+                None => self.add_advertised_link(link.clone(), advertised.clone()),
             }
         }
     }
@@ -169,6 +188,22 @@ impl Topology {
     pub fn is_up(&self, link: LinkId) -> bool {
         let slot = &self.slots[link.0 as usize];
         slot.up && !slot.retired
+    }
+
+    /// Whether the routing protocol has stopped advertising a link, so that no new route takes it.
+    pub fn is_withdrawn(&self, link: LinkId) -> bool {
+        self.slots[link.0 as usize].advertised.is_withdrawn
+    }
+
+    /// Whether a new route may take a link.
+    pub(crate) fn is_open(&self, link: LinkId) -> bool {
+        self.is_up(link) && !self.is_withdrawn(link)
+    }
+
+    /// What a hop's router says may still be reserved at a set-up priority, if it says.
+    pub fn unreserved(&self, hop: Hop, priority: u8) -> Option<Bandwidth> {
+        let by_end = &self.slots[hop.link().0 as usize].advertised.unreserved;
+        by_end[hop.0 as usize % 2]?.get(usize::from(priority)).copied()
     }
 
     /// Whether every link of a route is believed to work.

@@ -100,7 +100,7 @@ impl Topology {
                 if shortest.contains(&hop.reverse()) {
                     return (!leaving).then_some(((next, true), -cost, Some(hop)));
                 }
-                let free = !shortest.contains(&hop) && self.is_up(hop.link()) && usable(hop);
+                let free = !shortest.contains(&hop) && self.is_open(hop.link()) && usable(hop);
                 (leaving && free).then_some(((next, false), cost, Some(hop)))
             });
             for (next, cost, hop) in along.chain(across) {

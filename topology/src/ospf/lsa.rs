@@ -16,9 +16,11 @@ use switchback_mpls::RouterId;
 const HEADER: usize = 20;
 const MAX_AGE: u16 = 3600;
 const DO_NOT_AGE: u16 = 0x8000;
+pub(super) const ROUTER: u8 = 1;
 const LINK_OPAQUE: u8 = 9;
 pub(super) const AREA_OPAQUE: u8 = 10;
 const TRAFFIC_ENGINEERING: u8 = 1;
+pub(super) const RESERVATIONS: u8 = 200;
 
 /// Why bytes are not an advertisement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -102,6 +104,36 @@ impl<'a> Lsa<'a> {
     /// Whether it is a TE LSA, of area scope or, for an unnumbered link, of link scope (RFC 4203 §3).
     pub fn is_te(self) -> bool {
         matches!(self.header[3..5], [LINK_OPAQUE | AREA_OPAQUE, TRAFFIC_ENGINEERING])
+    }
+
+    /// Whether it is of the private type in which Switchback sends [`Reservations`](super::Reservations).
+    pub fn is_reservations(self) -> bool {
+        self.header[3..5] == [AREA_OPAQUE, RESERVATIONS]
+    }
+
+    /// Its type and ID, which tell it from its router's other LSAs.
+    pub(super) fn name(self) -> [u8; 5] {
+        std::array::from_fn(|index| self.header[3 + index])
+    }
+
+    /// Of a router LSA: the address and the cost of each interface that has a full adjacency.
+    pub(super) fn adjacencies(self) -> Option<Result<Vec<(Ipv4Addr, u16)>, DecodeError>> {
+        const POINT_TO_POINT: u8 = 1;
+        const TRANSIT: u8 = 2;
+        let read = |mut body: &[u8]| {
+            let mut adjacencies = Vec::new();
+            for _ in 0..body.try_get_u32()? & 0xFFFF {
+                let (_neighbor, address) = (body.try_get_u32()?, body.try_get_u32()?);
+                let (kind, more_metrics) = (body.try_get_u8()?, body.try_get_u8()?);
+                let cost = body.try_get_u16()?;
+                body = body.get(4 * usize::from(more_metrics)..).ok_or(DecodeError::Truncated)?;
+                if matches!(kind, POINT_TO_POINT | TRANSIT) {
+                    adjacencies.push((address.into(), cost));
+                }
+            }
+            Ok(adjacencies)
+        };
+        (self.header[3] == ROUTER).then(|| read(self.body()))
     }
 
     /// Which of its router's opaque LSAs of one type it is.

@@ -6,22 +6,22 @@ use bytes::Buf;
 use serde::Serialize;
 use switchback_mpls::Bandwidth;
 
-use super::DecodeError;
+use super::{DecodeError, Unreserved};
 use crate::Srlg;
 
 const ROUTER_ADDRESS: u16 = 1;
-const LINK: u16 = 2;
+pub(super) const LINK: u16 = 2;
 const LINK_LOCAL: u16 = 4;
 const LINK_LOCAL_ID: u16 = 1;
 
 const LINK_TYPE: u16 = 1;
 const LINK_ID: u16 = 2;
-const LOCAL_ADDRESSES: u16 = 3;
+pub(super) const LOCAL_ADDRESSES: u16 = 3;
 const REMOTE_ADDRESSES: u16 = 4;
 const METRIC: u16 = 5;
 const MAX_BANDWIDTH: u16 = 6;
 const MAX_RESERVABLE: u16 = 7;
-const UNRESERVED: u16 = 8;
+pub(super) const UNRESERVED: u16 = 8;
 const AFFINITY: u16 = 9;
 const IDENTIFIERS: u16 = 11;
 const PROTECTION: u16 = 14;
@@ -65,7 +65,7 @@ pub struct TeLink {
     /// What may be reserved in all.
     pub max_reservable: Option<Bandwidth>,
     /// What may still be reserved, at set-up priorities 0 to 7.
-    pub unreserved: Option<[Bandwidth; 8]>,
+    pub unreserved: Option<Unreserved>,
     /// Its administrative groups, one a bit.
     pub affinity: Option<u32>,
     /// Its one-way delay in microseconds.

@@ -1,0 +1,223 @@
+//! A copy of ospfd's database, and the links that it describes.
+//!
+//! A TE LSA describes one end of a link, and outlives the link when that fails in silence. So a
+//! link counts only if both routers advertise it and both their router LSAs list the adjacency.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use serde::Serialize;
+use switchback_mpls::{Bandwidth, RouterId};
+
+use super::{DecodeError, LinkType, Lsa, Reservations, TeLink, TeLsa, Unreserved};
+use crate::{End, Link};
+
+/// By area, originator, and type and ID.
+#[derive(Debug, Default)]
+pub(super) struct Lsdb(BTreeMap<(Ipv4Addr, RouterId, [u8; 5]), Contents>);
+
+#[derive(Debug)]
+enum Contents {
+    Adjacencies(Vec<(Ipv4Addr, u16)>),
+    Te(TeLsa),
+    Reservations(Reservations),
+}
+
+/// One end of a link that cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Unpaired {
+    /// The OSPF router ID of the router that advertises it.
+    pub router: RouterId,
+    /// Its address there.
+    pub address: Option<Ipv4Addr>,
+    /// What is wrong.
+    pub reason: &'static str,
+}
+
+/// What the database says of the network.
+#[derive(Debug, Default)]
+pub(super) struct Survey {
+    /// The routers that run TE, and the names that they give.
+    pub(super) routers: BTreeMap<RouterId, Option<String>>,
+    /// The links, each with what is unreserved from its two ends.
+    pub(super) links: Vec<(Link, [Option<Unreserved>; 2])>,
+    pub(super) unpaired: Vec<Unpaired>,
+}
+
+/// All that one router advertises.
+#[derive(Default)]
+struct Advertiser<'a> {
+    router_address: Option<Ipv4Addr>,
+    name: Option<&'a String>,
+    links: Vec<&'a TeLink>,
+    costs: BTreeMap<Ipv4Addr, u16>,
+    unreserved: BTreeMap<Ipv4Addr, Unreserved>,
+}
+
+/// One end of a link that is fit for use.
+struct Half<'a> {
+    ospf_id: RouterId,
+    end: End,
+    te: &'a TeLink,
+    cost: u16,
+    unreserved: Option<Unreserved>,
+}
+
+/// What the two ends of a link have in common, and no other link has.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Meeting {
+    Designated(Ipv4Addr),
+    Addresses([Ipv4Addr; 2]),
+    /// For routers that leave the remote address out.
+    Routers([Ipv4Addr; 2]),
+}
+
+impl Lsdb {
+    pub(super) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(super) fn remove(&mut self, area: Ipv4Addr, lsa: Lsa<'_>) {
+        self.0.remove(&(area, lsa.router(), lsa.name()));
+    }
+
+    /// Keeps an LSA in place of its last instance, if it is of a kind that matters here.
+    pub(super) fn insert(&mut self, area: Ipv4Addr, lsa: Lsa<'_>) -> Result<(), DecodeError> {
+        self.remove(area, lsa);
+        let contents = match lsa.adjacencies() {
+            Some(adjacencies) => Contents::Adjacencies(adjacencies?),
+            None if lsa.is_te() => Contents::Te(TeLsa::decode(lsa.body())?),
+            None if lsa.is_reservations() => {
+                Contents::Reservations(Reservations::decode(lsa.body())?)
+            }
+            None => return Ok(()),
+        };
+        self.0.insert((area, lsa.router(), lsa.name()), contents);
+        Ok(())
+    }
+
+    pub(super) fn survey(&self) -> Survey {
+        let mut survey = Survey::default();
+        let mut halves = Vec::new();
+        for (ospf_id, advertiser) in self.advertisers() {
+            let router = advertiser.router_address.map(RouterId);
+            survey.routers.extend(router.map(|router| (router, advertiser.name.cloned())));
+            for &te in &advertiser.links {
+                match advertiser.half(ospf_id, te) {
+                    Ok(half) => halves.push(half),
+                    Err(reason) => survey.unpaired.push(Unpaired::new(ospf_id, te, reason)),
+                }
+            }
+        }
+        let remote_of: BTreeMap<_, _> =
+            halves.iter().filter_map(|half| Some((half.remote()?, half.end.address))).collect();
+        let mut meetings: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for half in &halves {
+            meetings
+                .entry(half.meeting(remote_of.get(&half.end.address).copied()))
+                .or_default()
+                .push(half);
+        }
+        for ends in meetings.into_values() {
+            let reason = match ends[..] {
+                [a, b] if a.end.router != b.end.router => {
+                    survey.links.push(if a.end.router < b.end.router {
+                        join(a, b)
+                    } else {
+                        join(b, a)
+                    });
+                    continue;
+                }
+                [_] | [_, _] => "the other end does not advertise it",
+                _ => "more than two interfaces share it",
+            };
+            survey
+                .unpaired
+                .extend(ends.iter().map(|half| Unpaired::new(half.ospf_id, half.te, reason)));
+        }
+        survey
+    }
+
+    fn advertisers(&self) -> BTreeMap<RouterId, Advertiser<'_>> {
+        let mut advertisers: BTreeMap<_, Advertiser<'_>> = BTreeMap::new();
+        for (&(_, router, _), contents) in &self.0 {
+            let advertiser = advertisers.entry(router).or_default();
+            match contents {
+                Contents::Adjacencies(costs) => advertiser.costs.extend(costs.iter().copied()),
+                Contents::Te(te) => {
+                    let address = te.router_address.filter(|address| !address.is_unspecified());
+                    advertiser.router_address = advertiser.router_address.or(address);
+                    advertiser.links.extend(&te.links);
+                }
+                Contents::Reservations(Reservations { name, links }) => {
+                    advertiser.name = advertiser.name.or(name.as_ref());
+                    advertiser.unreserved.extend(links);
+                }
+            }
+        }
+        advertisers
+    }
+}
+
+impl Unpaired {
+    fn new(router: RouterId, te: &TeLink, reason: &'static str) -> Self {
+        Self { router, address: te.local_addresses.first().copied(), reason }
+    }
+}
+
+impl Advertiser<'_> {
+    fn half<'a>(&self, ospf_id: RouterId, te: &'a TeLink) -> Result<Half<'a>, &'static str> {
+        let router = RouterId(self.router_address.ok_or("its router has no TE router address")?);
+        te.local_addresses.first().ok_or("it is unnumbered")?;
+        let adjacency =
+            te.local_addresses.iter().find_map(|address| self.costs.get_key_value(address));
+        let (&address, &cost) = adjacency.ok_or("it has no OSPF adjacency")?;
+        // ospfd's own figures are set by hand, apart from the link's bandwidth.
+        let standard = te.unreserved.map(|rates| rates.map(|rate| rate.min(reservable(te))));
+        let unreserved = self.unreserved.get(&address).copied().or(standard);
+        Ok(Half { ospf_id, end: End { router, address }, te, cost, unreserved })
+    }
+}
+
+impl Half<'_> {
+    fn remote(&self) -> Option<Ipv4Addr> {
+        self.te.remote_addresses.first().copied().filter(|address| !address.is_unspecified())
+    }
+
+    /// `named_by` is the address of the end that gives this one's as its remote address.
+    fn meeting(&self, named_by: Option<Ipv4Addr>) -> Meeting {
+        let sorted = |a: Ipv4Addr, b: Ipv4Addr| [a.min(b), a.max(b)];
+        let link_id = self.te.link_id.unwrap_or(self.end.address);
+        match (self.te.link_type, self.remote().or(named_by)) {
+            (Some(LinkType::MultiAccess), _) => Meeting::Designated(link_id),
+            (_, Some(remote)) => Meeting::Addresses(sorted(self.end.address, remote)),
+            (_, None) => Meeting::Routers(sorted(self.ospf_id.0, link_id)),
+        }
+    }
+
+    fn metric(&self) -> u32 {
+        self.te.metric.unwrap_or(self.cost.into()).max(1)
+    }
+}
+
+fn reservable(te: &TeLink) -> Bandwidth {
+    te.max_reservable.or(te.max_bandwidth).unwrap_or(Link::DEFAULT_BANDWIDTH)
+}
+
+/// A link is alike in both directions, so where its ends differ the more cautious figure holds.
+fn join(a: &Half<'_>, b: &Half<'_>) -> (Link, [Option<Unreserved>; 2]) {
+    let mut srlgs = [&a.te.srlgs[..], &b.te.srlgs].concat();
+    srlgs.sort();
+    srlgs.dedup();
+    let link = Link {
+        ends: [a.end, b.end],
+        metric: a.metric().max(b.metric()),
+        bandwidth: reservable(a.te).min(reservable(b.te)),
+        delay: Duration::from_micros(a.te.delay_us.max(b.te.delay_us).unwrap_or(0).into()),
+        srlgs,
+        affinity: a.te.affinity.unwrap_or(0) | b.te.affinity.unwrap_or(0),
+    };
+    (link, [a.unreserved, b.unreserved])
+}
