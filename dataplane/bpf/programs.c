@@ -1,0 +1,139 @@
+/* MPLS forwarding on the tc hook.
+ *
+ * The stages, and most names, are those of the forwarder in mpls/src/forwarder, against which these
+ * programs are tested byte for byte. A packet that is not ours gets TC_ACT_UNSPEC, so that other
+ * filters still see it. Linux 6.1's verifier is the oldest that has to accept this.
+ */
+
+#include <linux/pkt_cls.h>
+
+#include "ingress.h"
+#include "punt.h"
+
+#define PACKET_HOST 0
+#define NEW_WAY { .pipe_class = NO_CLASS, .branch = ANY_BRANCH }
+
+/* The ethertype is the frame's: skb->protocol is stale after a push. */
+STEP parse(struct __sk_buff *skb, struct packet *packet, struct way *way, __u32 protocol)
+{
+	if (!packet || !way)
+		return DROP_KERNEL;
+	packet->length = skb->len - ETH_HLEN;
+	if (protocol == bpf_htons(ETH_P_MPLS_UC)) {
+		int outcome = read_stack(skb, packet, way);
+		return outcome == GO_ON ? read_payload(skb, packet, way) : outcome;
+	}
+	read_payload(skb, packet, way);
+	return packet->version == (protocol == bpf_htons(ETH_P_IP) ? 4 : 6) ? GO_ON : DELIVER;
+}
+
+INLINE int forward(struct __sk_buff *skb, struct packet *packet, struct way *way)
+{
+	int outcome = GO_ON;
+	for (int level = 0; level < MAX_DEPTH && way->depth && outcome == GO_ON; level++)
+		outcome = switch_label(skb, packet, way);
+	if (outcome == GO_ON)
+		outcome = route(skb, packet, way);
+	if (outcome != DELIVER || !packet->depth)
+		return outcome;
+	set_priority(skb, packet, way);
+	return reshape(skb, packet, way) == GO_ON ? DELIVER : DROP_KERNEL;
+}
+
+INLINE int conclude(struct __sk_buff *skb, struct packet *packet, __u32 outcome)
+{
+	if (outcome == SENT)
+		return TC_ACT_REDIRECT;
+	if (outcome == DELIVER)
+		return TC_ACT_UNSPEC;
+	__u32 counted = outcome >= PUNT_OAM ? punt(skb, packet, outcome) : outcome;
+	__u64 *counter = bpf_map_lookup_elem(&outcomes, &counted);
+	if (counter)
+		++*counter;
+	return TC_ACT_SHOT;
+}
+
+INLINE bool is_ip(__u32 protocol)
+{
+	return protocol == bpf_htons(ETH_P_IP) || protocol == bpf_htons(ETH_P_IPV6);
+}
+
+/* Packets that arrive. */
+SEC("classifier")
+int sb_ingress(struct __sk_buff *skb)
+{
+	__u32 protocol = skb->protocol, ifindex = skb->ifindex;
+	bool labelled = protocol == bpf_htons(ETH_P_MPLS_UC);
+	/* A tagged frame comes by again, on its VLAN's interface. */
+	if (skb->pkt_type != PACKET_HOST || skb->vlan_present || !(labelled || is_ip(protocol)))
+		return TC_ACT_UNSPEC;
+
+	struct packet packet = { .ifindex = ifindex };
+	struct way way = NEW_WAY;
+	int outcome = parse(skb, &packet, &way, protocol);
+	if (labelled || packet.is_echo) {
+		__u32 *has_own_space = bpf_map_lookup_elem(&interfaces, &ifindex);
+		if (!has_own_space)
+			outcome = labelled ? DROP_NOT_MPLS_INTERFACE : DELIVER;
+		else if (*has_own_space)
+			packet.space = ifindex;
+	} else {
+		struct settings *all = settings();
+		packet.counted = all && all->detour_out == ifindex;
+	}
+	return conclude(skb, &packet, outcome == GO_ON ? forward(skb, &packet, &way) : outcome);
+}
+
+/* Packets that leave, of which those that this router made itself may belong in an LSP. */
+SEC("classifier")
+int sb_egress(struct __sk_buff *skb)
+{
+	__u32 handled = skb->tc_index, protocol = skb->protocol;
+	if ((handled & 0xFF00) == HANDLED) {
+		skb->priority = handled & 0xFF;
+		skb->tc_index = 0;
+		return TC_ACT_UNSPEC;
+	}
+	if (skb->ingress_ifindex || skb->mark == MARK_ADDRESSED || skb->vlan_present || !is_ip(protocol))
+		return TC_ACT_UNSPEC;
+
+	struct packet packet = {};
+	struct way way = NEW_WAY;
+	if (parse(skb, &packet, &way, protocol) != GO_ON || packet.is_echo)
+		return TC_ACT_UNSPEC;
+	if (way.ip_dscp >= CS6 && skb->priority < CONTROL_PRIORITY)
+		skb->priority = CONTROL_PRIORITY;
+	return conclude(skb, &packet, route(skb, &packet, &way));
+}
+
+/* Packets that the daemon writes to the loopback device, each with a request at its end and its
+ * real ethertype where the source address would be. */
+SEC("classifier")
+int sb_inject(struct __sk_buff *skb)
+{
+	struct request request;
+	__be16 protocol;
+	__u32 end = skb->len - sizeof(request);
+	if (skb->mark != MARK_ADDRESSED || bpf_skb_load_bytes(skb, ETH_ALEN, &protocol, 2) ||
+	    bpf_skb_load_bytes(skb, end, &request, sizeof(request)) || bpf_skb_change_tail(skb, end, 0))
+		return TC_ACT_UNSPEC;
+
+	struct packet packet = { .space = request.key.space };
+	struct way way = NEW_WAY;
+	int outcome = parse(skb, &packet, &way, protocol);
+	if (outcome == GO_ON && request.kind == RESUME) {
+		outcome = forward(skb, &packet, &way);
+	} else if (outcome == GO_ON) {
+		struct entry *entry = request.kind == PROBE_PREFIX ?
+					      bpf_map_lookup_elem(&prefixes, &request.prefix) :
+					      bpf_map_lookup_elem(&entries, &request.key);
+		way.ttl = request.ttl;
+		way.keep_ttl = true;
+		way.branch = request.branch;
+		way.class = packet.version ? way.ip_dscp : CS6;
+		outcome = entry && entry->legs ? egress(skb, &packet, &way, entry) : DROP_NO_ENTRY;
+	}
+	return conclude(skb, &packet, outcome == DELIVER ? HAND_BACK : outcome);
+}
+
+char LICENSE[] SEC("license") = "Dual MIT/Apache-2.0";

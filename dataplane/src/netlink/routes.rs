@@ -1,0 +1,312 @@
+//! The kernel's main routing table, whoever fills it.
+//!
+//! The kernel removes IPv4 routes without a word when their interface, source address or nexthop
+//! object goes, and reports some changes to a multipath route only in part. In those cases, as
+//! after an overrun, the table is read again and compared with our copy.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use ipnetwork::IpNetwork;
+use netlink_packet_core::{NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkBuffer};
+use netlink_packet_route::RouteNetlinkMessage::GetRoute;
+use switchback_mpls::InterfaceId;
+
+use super::links::{self, index_in, is_up};
+use super::own_routes::{LAST_RESORT, ROUTE_PROTOCOL};
+use super::socket::{Message, Netlink, address, attribute, number, tolerate};
+use crate::LOOPBACK;
+use crate::error::{Doing, Result};
+
+const ROUTE_HEADER: usize = 12;
+const RTA_VIA: u16 = 18;
+const RTA_NH_ID: u16 = 30;
+/// RTNH_F_DEAD and RTNH_F_LINKDOWN.
+const UNUSABLE: u8 = 1 | 16;
+
+const RTNLGRP_NEXTHOP: u32 = 32;
+const RTM_NEWNEXTHOP: u16 = 104;
+const RTM_DELNEXTHOP: u16 = 105;
+const RTM_GETNEXTHOP: u16 = 106;
+const NEXTHOP_HEADER: usize = 8;
+const NHA_ID: u16 = 1;
+const NHA_GROUP: u16 = 2;
+const NHA_OIF: u16 = 5;
+const NHA_GATEWAY: u16 = 6;
+
+/// One way that a route leads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Gateway {
+    /// The outgoing interface.
+    pub interface: InterfaceId,
+    /// The next router; `None` where the prefix is on the link itself.
+    pub address: Option<IpAddr>,
+}
+
+/// The best unicast route to a prefix.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// Where it leads.
+    pub prefix: IpNetwork,
+    /// Its ways whose links are up, in order. None means that the route has gone.
+    pub gateways: Arc<[Gateway]>,
+}
+
+/// Follows the IPv4 and IPv6 routes of the network namespace in which it was opened.
+#[derive(Debug)]
+pub struct RouteMonitor {
+    events: Netlink,
+    requests: Netlink,
+    table: Table,
+}
+
+#[derive(Debug, Default)]
+struct Table {
+    /// By prefix and metric: an index into `sets`, and the dump that last saw the route.
+    routes: BTreeMap<(IpNetwork, u32), (u32, u8)>,
+    /// Routes are many and their sets of gateways few.
+    sets: Vec<Arc<[Gateway]>>,
+    indexes: HashMap<Arc<[Gateway]>, u32>,
+    /// The bodies of the messages that describe nexthop objects.
+    objects: HashMap<u32, Vec<u8>>,
+    links_up: HashSet<InterfaceId>,
+    generation: u8,
+    in_step: bool,
+}
+
+impl RouteMonitor {
+    /// Subscribes. Call [`read`](Self::read) once without waiting, for the routes that exist.
+    pub fn open() -> Result<Self> {
+        let groups = [
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_IPV4_IFADDR,
+            RTNLGRP_NEXTHOP,
+        ];
+        let events = Netlink::subscribe(&groups).doing("follow the routes")?;
+        let requests = Netlink::open().doing("follow the routes")?;
+        Ok(Self { events, requests, table: Table::default() })
+    }
+
+    /// Calls `changed` for each prefix whose best route is not what it was.
+    pub fn read(&mut self, mut changed: impl FnMut(Route)) -> Result<()> {
+        let table = &mut self.table;
+        let overrun = self.events.drain(|message| table.handle(message, &mut changed));
+        table.in_step &= !overrun.doing("follow the routes")?;
+        if !table.in_step {
+            table.read_again(&mut self.requests, &mut changed).doing("read the routes")?;
+        }
+        Ok(())
+    }
+}
+
+impl AsFd for RouteMonitor {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.events.as_fd()
+    }
+}
+
+impl Table {
+    fn handle(&mut self, message: Message<'_>, changed: &mut impl FnMut(Route)) {
+        let Message { kind, flags, body } = message;
+        match kind {
+            libc::RTM_NEWROUTE | libc::RTM_DELROUTE if self.in_step => {
+                let Some(route) = Parsed::new(body).filter(Parsed::counts) else { return };
+                let (key, set) = ((route.prefix, route.metric), self.set_of(&route));
+                let known = self.routes.get(&key).map(|&(set, _)| set);
+                match kind {
+                    libc::RTM_NEWROUTE if known.is_none() || flags & NLM_F_REPLACE != 0 => {
+                        self.put(key, Some(set), changed);
+                    }
+                    libc::RTM_DELROUTE if known == Some(set) => self.put(key, None, changed),
+                    libc::RTM_DELROUTE if known.is_none() => {}
+                    _ => self.in_step = known == Some(set),
+                }
+            }
+            libc::RTM_NEWLINK => {
+                let (Some(id), Some(up)) = (index_in(body), is_up(body)) else { return };
+                let flipped = if up { self.links_up.insert(id) } else { self.links_up.remove(&id) };
+                // Setting down a link that had no carrier removes its routes too.
+                self.in_step &= up && !flipped;
+            }
+            RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {
+                let Some(id) = attribute(body, NEXTHOP_HEADER, NHA_ID).and_then(number) else {
+                    return;
+                };
+                let old = self.objects.insert(id, body.to_vec());
+                self.in_step &= kind == RTM_NEWNEXTHOP && old.is_none_or(|old| old == body);
+            }
+            libc::RTM_DELLINK | libc::RTM_DELADDR => self.in_step = false,
+            _ => {}
+        }
+    }
+
+    fn read_again(
+        &mut self,
+        netlink: &mut Netlink,
+        changed: &mut impl FnMut(Route),
+    ) -> io::Result<()> {
+        // The kernel announces a link's change before it has dealt with the routes. This request
+        // takes the lock that it holds meanwhile, which a dump no longer does.
+        links::get(netlink, LOOPBACK)?;
+
+        self.objects.clear();
+        let mut request = [0; 16 + NEXTHOP_HEADER];
+        let mut header = NetlinkBuffer::new(&mut request[..]);
+        header.set_length(16 + NEXTHOP_HEADER as u32);
+        header.set_message_type(RTM_GETNEXTHOP);
+        header.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
+        let dumped = netlink.dump_encoded(&mut request, |message| self.handle(message, changed));
+        tolerate(dumped, &[libc::EOPNOTSUPP])?;
+
+        self.generation = self.generation.wrapping_add(1);
+        netlink.dump(GetRoute(Default::default()), |message| {
+            let Some(route) = Parsed::new(message.body).filter(Parsed::counts) else { return };
+            let key = (route.prefix, route.metric);
+            // Of several routes with one metric, the kernel uses the first.
+            if self.routes.get(&key).is_none_or(|&(_, seen)| seen != self.generation) {
+                let set = self.set_of(&route);
+                self.put(key, Some(set), changed);
+            }
+        })?;
+        let gone = self.routes.iter().filter(|(_, (_, seen))| *seen != self.generation);
+        for key in gone.map(|(&key, _)| key).collect::<Vec<_>>() {
+            self.put(key, None, changed);
+        }
+        self.in_step = true;
+        Ok(())
+    }
+
+    fn put(&mut self, key: (IpNetwork, u32), set: Option<u32>, changed: &mut impl FnMut(Route)) {
+        let (prefix, _) = key;
+        let before = self.best(prefix);
+        match set {
+            Some(set) => self.routes.insert(key, (set, self.generation)),
+            None => self.routes.remove(&key),
+        };
+        let after = self.best(prefix);
+        if after != before {
+            let gateways = after.map(|set| self.sets[set as usize].clone()).unwrap_or_default();
+            changed(Route { prefix, gateways });
+        }
+    }
+
+    fn best(&self, prefix: IpNetwork) -> Option<u32> {
+        let mut sets =
+            self.routes.range((prefix, 0)..=(prefix, u32::MAX)).map(|(_, &(set, _))| set);
+        sets.find(|&set| !self.sets[set as usize].is_empty())
+    }
+
+    fn set_of(&mut self, route: &Parsed<'_>) -> u32 {
+        let mut gateways = route.gateways();
+        // With `nexthop_compat_mode` off, a route only names its nexthop object.
+        if let (None, None, Some(id)) =
+            (route.find(libc::RTA_OIF), route.find(libc::RTA_MULTIPATH), route.find(RTA_NH_ID))
+        {
+            let object =
+                |id: &[u8], kind| attribute(self.objects.get(&number(id)?)?, NEXTHOP_HEADER, kind);
+            let members = object(id, NHA_GROUP).unwrap_or(id).chunks(8);
+            gateways.extend(members.filter_map(|id| {
+                let interface = InterfaceId(number(object(id, NHA_OIF)?)?);
+                Some(Gateway { interface, address: object(id, NHA_GATEWAY).and_then(address) })
+            }));
+        }
+        gateways.sort_unstable();
+        if let Some(&index) = self.indexes.get(&gateways[..]) {
+            return index;
+        }
+        let (index, set) = (self.sets.len() as u32, Arc::<[_]>::from(gateways));
+        self.sets.push(set.clone());
+        self.indexes.insert(set, index);
+        index
+    }
+}
+
+/// A unicast route of the main table.
+pub(crate) struct Parsed<'a> {
+    pub(crate) prefix: IpNetwork,
+    pub(crate) metric: u32,
+    pub(crate) protocol: u8,
+    body: &'a [u8],
+}
+
+impl<'a> Parsed<'a> {
+    pub(crate) fn new(body: &'a [u8]) -> Option<Self> {
+        let [
+            family,
+            length,
+            0,
+            0,
+            libc::RT_TABLE_MAIN,
+            protocol,
+            _,
+            libc::RTN_UNICAST,
+            _,
+            _,
+            _,
+            _,
+            ..,
+        ] = *body
+        else {
+            return None;
+        };
+        let everywhere = match family.into() {
+            libc::AF_INET => Ipv4Addr::UNSPECIFIED.into(),
+            libc::AF_INET6 => Ipv6Addr::UNSPECIFIED.into(),
+            _ => return None,
+        };
+        let find = |kind| attribute(body, ROUTE_HEADER, kind);
+        let destination = find(libc::RTA_DST).map_or(Some(everywhere), address)?;
+        let metric = find(libc::RTA_PRIORITY).and_then(number).unwrap_or(0);
+        Some(Self { prefix: IpNetwork::new(destination, length).ok()?, metric, protocol, body })
+    }
+
+    /// False for what is no way to another network: a link's own IPv6 prefix, a cached exception,
+    /// or the route that only draws this router's packets to a tunnel.
+    fn counts(&self) -> bool {
+        let is_steering = self.protocol == ROUTE_PROTOCOL && self.metric == LAST_RESORT;
+        let is_link_local =
+            matches!(self.prefix.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local());
+        !is_steering && !is_link_local && self.flags() & libc::RTM_F_CLONED == 0
+    }
+
+    fn flags(&self) -> u32 {
+        number(&self.body[8..]).unwrap_or(0)
+    }
+
+    fn find(&self, kind: u16) -> Option<&'a [u8]> {
+        attribute(self.body, ROUTE_HEADER, kind)
+    }
+
+    fn gateways(&self) -> Vec<Gateway> {
+        let gateway = |flags: u8, interface: Option<u32>, attributes: &[u8]| {
+            let via = || attribute(attributes, 0, RTA_VIA)?.get(2..);
+            let address =
+                attribute(attributes, 0, libc::RTA_GATEWAY).or_else(via).and_then(address);
+            let interface = InterfaceId(interface.filter(|_| flags & UNUSABLE == 0)?);
+            Some(Gateway { interface, address })
+        };
+        let Some(mut paths) = self.find(libc::RTA_MULTIPATH) else {
+            let interface = self.find(libc::RTA_OIF).and_then(number);
+            return Vec::from_iter(gateway(
+                self.flags() as u8,
+                interface,
+                &self.body[ROUTE_HEADER..],
+            ));
+        };
+        let mut gateways = Vec::new();
+        // Each is a `struct rtnexthop` (length, flags, weight, interface) and its attributes.
+        while let [low, high, flags, ..] = *paths
+            && let length = usize::from(u16::from_ne_bytes([low, high]))
+            && let Some(attributes) = paths.get(8..length)
+        {
+            gateways.extend(gateway(flags, number(&paths[4..]), attributes));
+            paths = paths.get(length.next_multiple_of(4)..).unwrap_or_default();
+        }
+        gateways
+    }
+}
