@@ -23,6 +23,7 @@ mod liveness;
 mod lsps;
 pub mod oam;
 pub mod objects;
+mod ospf;
 mod output;
 mod recorded;
 mod restart;

@@ -34,8 +34,9 @@ impl Router {
         let is_usable = |hop| topology.from(hop).router != self.id || self.next_hop(hop).is_some();
         let tree = topology.shortest_paths(self.id, is_usable);
         let first_hop = |to| Some((to, self.next_hop(*tree.route_to(to)?.first()?)?));
-        let new: BTreeMap<_, _> =
-            topology.nodes().filter_map(|node| first_hop(node.router_id)).collect();
+        // Where the topology comes from OSPF, so do the routes.
+        let nodes = topology.nodes().filter(|_| self.config.ospf().is_none());
+        let new: BTreeMap<_, _> = nodes.filter_map(|node| first_hop(node.router_id)).collect();
         let old = std::mem::replace(&mut self.routes.installed, new);
         for &to in old.keys().filter(|to| !self.routes.installed.contains_key(to)) {
             self.outbox.push(Output::Route { to, via: None });
@@ -47,8 +48,8 @@ impl Router {
         }
     }
 
-    /// Whether a hop may carry an LSP, as far as this router can tell. It knows what is reserved only
-    /// on its own links, where the LSP's tunnel may already hold `held`; of others it learns by refusal.
+    /// Whether a hop may carry an LSP, as far as this router can tell. The LSP's tunnel may already
+    /// hold `held` there. What is reserved on others' links it learns from OSPF, or else by refusal.
     pub(crate) fn admits(&self, hop: Hop, demand: Demand, held: Bandwidth) -> bool {
         let link = self.network.topology.link(hop.link());
         let room = if self.network.topology.from(hop).router == self.id {
@@ -56,7 +57,8 @@ impl Router {
             let Some(own) = own else { return false };
             own.bandwidth + held - self.speaker.reserved_at(own.id, demand.setup_priority)
         } else {
-            link.bandwidth
+            let unreserved = self.network.topology.unreserved(hop, demand.setup_priority);
+            unreserved.map_or(link.bandwidth, |unreserved| unreserved + held)
         };
         demand.bandwidth <= room && demand.affinities.admit(link.affinity)
     }

@@ -9,6 +9,7 @@ mod oam;
 mod recovery;
 mod rsvp;
 mod signalling;
+mod topology;
 mod tunnel;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -27,6 +28,8 @@ use switchback_mpls::RouterId;
 use switchback_topology::Topology;
 pub use switchback_topology::document::FileError;
 use switchback_topology::document::{Document, Invalid};
+use switchback_topology::ospf;
+pub use topology::TopologyConfig;
 pub use tunnel::{Protection, SegmentConfig, TunnelConfig};
 
 /// The control socket of a daemon whose file names none.
@@ -69,15 +72,6 @@ pub struct Config {
     pub tunnels: Vec<TunnelConfig>,
 }
 
-/// `[topology]`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case", deny_unknown_fields)]
-#[non_exhaustive]
-pub struct TopologyConfig {
-    /// The topology file.
-    pub file: Option<PathBuf>,
-}
-
 fn default_control_socket() -> PathBuf {
     DEFAULT_CONTROL_SOCKET.into()
 }
@@ -95,7 +89,8 @@ impl Config {
         let folder = whole.parent().unwrap_or(Path::new("/"));
         config.control_socket = folder.join(&config.control_socket);
         let mut topology = Topology::default();
-        if let Some(file) = config.topology.as_mut().and_then(|source| source.file.as_mut()) {
+        let source = config.topology.as_mut().filter(|source| !source.frr_ospf);
+        if let Some(file) = source.and_then(|source| source.file.as_mut()) {
             *file = folder.join(&*file);
             topology = Topology::load(file).map_err(|error| match error.line {
                 Some(_) => error,
@@ -119,7 +114,13 @@ impl Config {
         self.interfaces.iter().find(|interface| interface.name == name)
     }
 
+    /// How to follow FRR's ospfd, if the topology comes from there.
+    pub fn ospf(&self) -> Option<ospf::Settings> {
+        self.topology.as_ref()?.ospf()
+    }
+
     fn check(&self, topology: &Topology) -> Result<(), Invalid> {
+        self.topology.as_ref().map_or(Ok(()), TopologyConfig::check)?;
         let id = self.router_id.0;
         if id.is_unspecified() || id.is_multicast() || id.is_broadcast() {
             return Err(Invalid::new(
@@ -135,9 +136,9 @@ impl Config {
         self.rsvp.check(&self.interfaces)?;
         self.recovery.check()?;
         ldp::check(self)?;
-        self.oam.check(has_nodes)?;
+        self.oam.check(has_nodes || self.ospf().is_some())?;
         interface::check(&self.interfaces)?;
-        tunnel::check(&self.tunnels, self.router_id, topology)
+        tunnel::check(&self.tunnels, self.router_id, self.ospf().is_none().then_some(topology))
     }
 }
 

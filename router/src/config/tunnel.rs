@@ -110,7 +110,7 @@ impl TunnelConfig {
         &self,
         key: impl Fn(&str) -> String,
         head: RouterId,
-        topology: &Topology,
+        topology: Option<&Topology>,
     ) -> Result<(), Invalid> {
         let refuse = |at: &str, message: String| Err(Invalid::new(key(at), message));
         let Self { name, to, .. } = self;
@@ -122,11 +122,14 @@ impl TunnelConfig {
             );
         }
         self.signalling.check(self, &key)?;
-        let is_routed_here = !self.signalling.has_route();
-        if is_routed_here && topology.nodes().next().is_none() {
-            return refuse("to", "a tunnel needs a topology: set `file` under [topology]".into());
+        let routed_over = topology.filter(|_| !self.signalling.has_route());
+        if routed_over.is_some_and(|topology| topology.nodes().next().is_none()) {
+            return refuse(
+                "to",
+                "a tunnel needs a topology: set `file` or `frr-ospf` under [topology]".into(),
+            );
         }
-        if *to == head || is_routed_here && topology.owner(to.0) != Some(*to) {
+        if *to == head || routed_over.is_some_and(|topology| topology.owner(to.0) != Some(*to)) {
             return refuse(
                 "to",
                 format!("expected the router ID of another node in the topology, found {to}"),
@@ -152,7 +155,7 @@ impl TunnelConfig {
                 (format!("segments[{i}].merge"), &segment.merge),
             ]
         });
-        match via.chain(ends).find(|(_, node)| topology.find(node).is_none()) {
+        match via.chain(ends).find(|(_, node)| topology.is_some_and(|it| it.find(node).is_none())) {
             Some((at, node)) => {
                 refuse(&at, format!("expected a node's name or router ID, found {node:?}"))
             }
@@ -161,10 +164,11 @@ impl TunnelConfig {
     }
 }
 
+/// There is no topology to check against where it will be learnt from OSPF.
 pub(super) fn check(
     tunnels: &[TunnelConfig],
     head: RouterId,
-    topology: &Topology,
+    topology: Option<&Topology>,
 ) -> Result<(), Invalid> {
     let mut names = BTreeSet::new();
     let mut prefixes = BTreeMap::new();

@@ -29,6 +29,15 @@ pub struct LinkRow {
     pub bandwidth: Bandwidth,
     /// Its shared-risk groups.
     pub srlg: Vec<Srlg>,
+    /// What `a` says is left toward `b`, at the weakest priority, if the topology comes from OSPF.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub a_unreserved: Option<Bandwidth>,
+    /// The same from `b` toward `a`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub b_unreserved: Option<Bandwidth>,
+    /// Whether OSPF has given it up.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub withdrawn: bool,
 }
 
 /// What is reserved on one of this router's links, outward.
@@ -58,6 +67,9 @@ impl Router {
             metric: link.metric,
             bandwidth: link.bandwidth,
             srlg: link.srlgs.clone(),
+            a_unreserved: topology.unreserved(id.forward(), 7),
+            b_unreserved: topology.unreserved(id.forward().reverse(), 7),
+            withdrawn: topology.is_withdrawn(id),
         });
         rows.collect()
     }

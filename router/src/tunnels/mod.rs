@@ -74,6 +74,8 @@ pub(crate) struct Tunnels {
     loading: Option<usize>,
     /// Where a pass over all tunnels has got to.
     reviewing: Option<Bound<TunnelId>>,
+    /// Whether that pass is to look for shorter routes too.
+    pub(crate) may_shorten: bool,
 }
 
 impl Tunnels {
@@ -192,14 +194,19 @@ impl Router {
 
     fn review_tunnel(&mut self, start: Bound<TunnelId>) {
         let Some((&id, tunnel)) = self.tunnels.by_id.range((start, Bound::Unbounded)).next() else {
+            self.tunnels.may_shorten = false;
             return;
         };
         self.tunnels.reviewing = Some(Bound::Excluded(id));
+        let may_shorten = self.tunnels.may_shorten && !tunnel.config.reoptimize.is_zero();
         let is_named = tunnel.generation == self.tunnels.generation;
         if self.trail_lingers(id.0, is_named) {
             return;
         }
         if is_named {
+            if may_shorten {
+                self.tunnels.enqueue(id);
+            }
             return self.with_tunnel(id, Self::on_network_change);
         }
         self.with_tunnel(id, |router, id, tunnel| {

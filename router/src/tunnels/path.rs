@@ -35,7 +35,7 @@ impl Router {
         };
         let held = |hop| {
             let current =
-                tunnel.current.as_ref().filter(|current| current.plan.route.first() == Some(&hop));
+                tunnel.current.as_ref().filter(|current| current.plan.route.contains(&hop));
             current
                 .and_then(|current| self.speaker.lsp(current.lsp))
                 .map_or(Bandwidth::ZERO, |lsp| lsp.reserved())

@@ -222,6 +222,7 @@ impl Router {
     fn must_move(&self, tunnel: &Tunnel) -> bool {
         let Some(current) = &tunnel.current else { return true };
         tunnel.is_outdated
+            || self.is_withdrawn(&current.plan.route)
             || match tunnel.config.protection {
                 Protection::None => false,
                 Protection::Reroute | Protection::Facility => {
