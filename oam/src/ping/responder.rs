@@ -6,7 +6,10 @@ use std::time::{Duration, Instant};
 
 use switchback_mpls::Label;
 
-use super::{Downstream, Fec, Message, MessageType, ReplyMode, ReturnCode, Timestamp, Tlv};
+use super::{
+    Downstream, DownstreamLabel, Fec, Message, MessageType, Protocol, ReplyMode, ReturnCode,
+    Timestamp, Tlv,
+};
 use crate::Discard;
 
 const COPY_PAD: u8 = 2;
@@ -142,7 +145,7 @@ fn examine(
     for (index, &(label, _)) in arrival.labels.iter().enumerate() {
         let depth = arrival.labels.len() - index;
         let subcode = depth.try_into().unwrap_or(u8::MAX);
-        let branches =
+        let mut branches =
             match if is_popped(label) { Some(Operation::Pop) } else { table.operation(label) } {
                 Some(Operation::Pop) => continue,
                 Some(Operation::Switch(branches)) => branches,
@@ -154,6 +157,11 @@ fn examine(
         if branches.is_empty() {
             return (ReturnCode::NO_MPLS_FORWARDING, subcode);
         }
+        // §3.4.1.2: the whole stack as it will leave, so the labels beneath as well.
+        let beneath = arrival.labels[index + 1..]
+            .iter()
+            .map(|&(label, _)| DownstreamLabel { label, protocol: Protocol::UNKNOWN });
+        branches.iter_mut().for_each(|branch| branch.labels.extend(beneath.clone()));
         let deprecated = request.tlvs.iter().any(|tlv| matches!(tlv, Tlv::DeprecatedDownstream(_)));
         let format = if deprecated { Tlv::DeprecatedDownstream } else { Tlv::Downstream };
         reply.extend(branches.into_iter().filter(|_| mapping.is_some()).map(format));

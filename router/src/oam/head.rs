@@ -67,12 +67,14 @@ impl Router {
         lsp: LspId,
         way: Way,
     ) {
-        let Some((config, filter)) = config.zip(self.speaker.lsp(lsp).map(signal::filter)) else {
+        let Some((config, carrier)) = config.zip(self.speaker.lsp(lsp)) else {
             self.stop_trail(trail);
             return self.put_signal(lsp, None);
         };
         let (name, signal) = (name.to_owned(), Signal { config, phase: Phase::Armed, trail });
-        let order = SourceOrder { name: name.clone(), probe: signal.probe(filter), way };
+        let (probe, tail) =
+            (signal.probe(signal::filter(carrier)), carrier.session().destination.into());
+        let order = SourceOrder { name: name.clone(), probe, way, tail };
         self.order(Order::Source(Ttsi::new(self.id, trail), Some(order)));
         self.trails.heads.insert(trail, Head { name, lsp, signal, is_released: false });
         self.put_signal(lsp, Some(signal));

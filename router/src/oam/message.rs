@@ -1,6 +1,6 @@
 //! What passes between the router, its prober and their driver.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use switchback_mpls::fib::Key;
@@ -61,6 +61,7 @@ pub(super) struct SourceOrder {
     pub(super) name: String,
     pub(super) probe: y1711::Probe,
     pub(super) way: Way,
+    pub(super) tail: IpAddr,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

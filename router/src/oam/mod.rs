@@ -25,7 +25,7 @@ pub use echo::{EchoReply, Ping, PingError, PingRow, PingStart};
 pub use inspector::{Inspector, LdpLabels};
 pub(crate) use message::Way;
 pub use message::{BDI_PORT, Injection, OamFinding, OamOrder, OamTransmit, Unclaimed};
-pub use prober::Prober;
+pub use prober::{ProbeCounters, Prober};
 pub use row::OamRow;
 use switchback_mpls::fib::TunnelId;
 use switchback_mpls::{Deadlines, RouterId};

@@ -35,7 +35,19 @@ pub struct Prober {
     transmits: VecDeque<OamTransmit>,
     findings: VecDeque<Finding>,
     unclaimed: VecDeque<Unclaimed>,
-    discards: Discards,
+    counters: ProbeCounters,
+}
+
+/// Totals since a [`Prober`] was made.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct ProbeCounters {
+    /// Probes and BDIs sent.
+    pub sent: u64,
+    /// Packets received, sound or not.
+    pub received: u64,
+    /// Those dropped.
+    pub discards: Discards,
 }
 
 #[derive(Debug)]
@@ -66,7 +78,7 @@ impl Prober {
             transmits: VecDeque::new(),
             findings: VecDeque::new(),
             unclaimed: VecDeque::new(),
-            discards: Discards::default(),
+            counters: ProbeCounters::default(),
         }
     }
 
@@ -90,20 +102,18 @@ impl Prober {
 
     /// Takes a punted packet that [is OAM](Punt::is_oam), and arrived at `at`.
     pub fn handle_punt(&mut self, at: Instant, punt: &Punt) {
-        if let Err(discard) = self.receive(at, punt) {
-            self.discards.count(discard);
-        }
+        let outcome = self.receive(at, punt);
+        self.count(outcome);
     }
 
-    /// Takes the payload of a datagram to [`BDI_PORT`].
-    pub fn handle_datagram(&mut self, at: Instant, payload: &[u8]) {
+    /// Takes the payload of a datagram to [`BDI_PORT`]. Only a tunnel's own tail is believed.
+    pub fn handle_datagram(&mut self, at: Instant, from: IpAddr, payload: &[u8]) {
         let bdi = Shim::split(payload).ok_or(Discard::Truncated).and_then(|(stack, pdu)| {
             let alone = stack.map(|shim| shim.label).eq([Label::OAM_ALERT]);
             if alone { Pdu::decode(pdu) } else { Err(Discard::Malformed("label stack")) }
         });
-        if let Err(discard) = bdi.and_then(|bdi| self.receive_bdi(at, &bdi)) {
-            self.discards.count(discard);
-        }
+        let outcome = bdi.and_then(|bdi| self.receive_bdi(at, Some(from), &bdi));
+        self.count(outcome);
     }
 
     /// Says that the driver could not run during the `stall` before `now`, which then does not
@@ -135,6 +145,7 @@ impl Prober {
             );
             self.settle_source(ttsi);
         }
+        self.counters.sent += 1;
         self.transmits.pop_front()
     }
 
@@ -166,9 +177,16 @@ impl Prober {
         sources.chain(sinks).collect()
     }
 
-    /// Every packet dropped.
-    pub fn discards(&self) -> &Discards {
-        &self.discards
+    /// What has been sent, received and dropped.
+    pub fn counters(&self) -> &ProbeCounters {
+        &self.counters
+    }
+
+    fn count(&mut self, outcome: Result<(), Discard>) {
+        self.counters.received += 1;
+        if let Err(discard) = outcome {
+            self.counters.discards.count(discard);
+        }
     }
 
     fn set_sink(&mut self, now: Instant, ttsi: Ttsi, order: Option<SinkOrder>) {
@@ -194,7 +212,7 @@ impl Prober {
         let pdu = Pdu::decode(&punt.payload)?;
         let arrived = punt.reason == PuntReason::Oam;
         if arrived && matches!(pdu, Pdu::Bdi(_)) {
-            return self.receive_bdi(at, &pdu);
+            return self.receive_bdi(at, None, &pdu);
         }
         let label = punt.stack.iter().rev().nth(1).map_or(Label::IMPLICIT_NULL, |shim| shim.label);
         // A null label is shared, so then only the probe itself can say which LSP it came by.
@@ -212,10 +230,14 @@ impl Prober {
         }
     }
 
-    fn receive_bdi(&mut self, at: Instant, pdu: &Pdu) -> Result<(), Discard> {
+    fn receive_bdi(&mut self, at: Instant, from: Option<IpAddr>, pdu: &Pdu) -> Result<(), Discard> {
         let &Pdu::Bdi(bdi) = pdu else { return Err(Discard::Malformed("function type")) };
         let ttsi = bdi.ttsi.ok_or(Discard::NoSession)?;
-        self.sources.get_mut(&ttsi).ok_or(Discard::NoSession)?.0.handle_bdi(at, bdi);
+        let source = self
+            .sources
+            .get_mut(&ttsi)
+            .filter(|(_, order)| from.is_none_or(|from| from == order.tail));
+        source.ok_or(Discard::NoSession)?.0.handle_bdi(at, bdi);
         self.settle_source(ttsi);
         Ok(())
     }

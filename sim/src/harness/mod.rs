@@ -6,6 +6,7 @@
 
 mod faults;
 mod node;
+mod oam;
 mod restart;
 mod trace;
 mod wire;

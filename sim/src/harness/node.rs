@@ -15,6 +15,7 @@ use switchback_router::{BfdDatagram, Detector, Output, Router};
 use switchback_rsvp_te::Datagram;
 use switchback_topology::{Hop, Topology};
 
+use super::oam::{Oam, Udp};
 use super::{Harness, Logged};
 
 pub(super) struct Node {
@@ -34,6 +35,7 @@ pub(super) struct Node {
 pub(super) struct Daemon {
     pub(super) router: Router,
     pub(super) detector: Detector,
+    pub(super) oam: Oam,
     pub(super) labels: LabelPool,
 }
 
@@ -55,6 +57,7 @@ pub(super) enum Packet {
     Rsvp(Datagram, bool),
     Bfd(BfdDatagram),
     Frame(Frame),
+    Udp(Udp),
 }
 
 /// Interfaces are numbered from 1, in the order of the hops that leave their router.
@@ -97,6 +100,7 @@ impl Node {
     pub(super) fn reconfigure(&mut self, now: Instant, config: Arc<Config>, topology: &Topology) {
         if let Some(daemon) = &mut self.daemon {
             daemon.detector.reconfigure(now, &config, topology);
+            daemon.oam.inspector.reconfigure(now, &config, topology);
             daemon.router.reconfigure(now, config, topology);
         }
     }
@@ -142,12 +146,13 @@ impl Harness {
         node.is_dark = false;
         let labels = LabelPool::default();
         let detector = Detector::new(now, &config, &self.topology, seed);
+        let oam = Oam::new(now, &config, &self.topology, seed);
         let mut router =
             Router::new(now, Arc::new(config), self.topology.clone(), labels.clone(), seed);
         if !node.stale.is_empty() {
             router.handle_restart(now, &labels, &Vec::from_iter(node.stale.iter().copied()));
         }
-        node.daemon = Some(Daemon { router, detector, labels });
+        node.daemon = Some(Daemon { router, detector, oam, labels });
         for hop in self.topology.leaving(id).to_vec() {
             self.notice_carrier(hop);
             self.signal_carrier(hop);
@@ -159,10 +164,12 @@ impl Harness {
         let now = self.now;
         let Some(node) = self.nodes.get_mut(&id) else { return };
         match (input, &mut node.daemon) {
-            (Input::Timeout, Some(Daemon { router, detector, .. })) => {
+            (Input::Timeout, Some(Daemon { router, detector, oam, .. })) => {
                 let is_due = |deadline: Option<Instant>| deadline.is_some_and(|at| at <= now);
                 if is_due(detector.poll_timeout()) {
                     detector.handle_timeout(now);
+                } else if is_due(oam.poll_timeout()) {
+                    oam.handle_timeout(now);
                 } else if is_due(router.poll_urgent_timeout()) {
                     router.handle_urgent_timeout(now);
                 } else {
@@ -185,8 +192,12 @@ impl Harness {
         while let Some(liveness) = daemon.detector.poll_liveness() {
             daemon.router.handle_liveness(now, liveness);
         }
+        self.drain_oam(id, &mut daemon);
         while let Some(output) = daemon.router.poll_output() {
-            self.apply(id, output);
+            match output {
+                Output::Oam(order) => daemon.oam.prober.handle_order(now, order),
+                output => self.apply(id, output),
+            }
         }
         while let Some(transmit) = daemon.router.poll_transmit() {
             self.send_rsvp(id, transmit);
@@ -194,11 +205,16 @@ impl Harness {
         while let Some(datagram) = daemon.detector.poll_transmit(now) {
             self.send(id, datagram.interface, Packet::Bfd(datagram));
         }
-        let Daemon { router, detector, .. } = &daemon;
-        match [detector.poll_timeout(), router.poll_urgent_timeout(), router.poll_timeout()]
-            .into_iter()
-            .flatten()
-            .min()
+        let Daemon { router, detector, oam, .. } = &daemon;
+        match [
+            detector.poll_timeout(),
+            oam.poll_timeout(),
+            router.poll_urgent_timeout(),
+            router.poll_timeout(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
         {
             Some(at) => self.timers.set(id, at.max(now)),
             None => self.timers.cancel(id),
@@ -206,7 +222,7 @@ impl Harness {
         self.nodes.entry(id).and_modify(|node| node.daemon = Some(daemon));
     }
 
-    fn apply(&mut self, id: RouterId, output: Output) {
+    pub(super) fn apply(&mut self, id: RouterId, output: Output) {
         let (at, switch_delay) = (self.elapsed(), self.conditions.switch_delay);
         let Some(node) = self.nodes.get_mut(&id) else { return };
         match output {
@@ -218,6 +234,7 @@ impl Harness {
             Output::Route { to, via: None } => _ = node.routes.remove(&to),
             Output::Sweep => node.sweep(),
             Output::Event(event) => self.log.push(Logged { at, router: id, event }),
+            Output::Inject(injection) => self.inject(id, &injection),
             _ => {}
         }
     }

@@ -92,6 +92,7 @@ impl Harness {
                 );
             }
             (Packet::Bfd(_), None) => {}
+            (Packet::Udp(udp), _) => self.receive_udp(id, udp),
             (Packet::Frame(frame), _) => match node.forwarder.receive(interface, &frame) {
                 Verdict::Send(copies) => {
                     copies.into_iter().for_each(|copy| {
@@ -103,7 +104,8 @@ impl Harness {
                         self.receive(hop, Packet::Rsvp(datagram, false));
                     }
                 }
-                Verdict::Punt(_) | Verdict::Drop(_) => {}
+                Verdict::Punt(punt) => self.receive_punt(id, &punt),
+                Verdict::Drop(_) => {}
             },
         }
     }

@@ -4,6 +4,7 @@
 mod facility;
 mod net;
 mod notices;
+mod oam;
 mod rsvp;
 mod segment;
 mod tunnels;
