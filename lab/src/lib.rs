@@ -25,6 +25,7 @@
 mod capture;
 mod config;
 mod daemon;
+pub mod demo;
 mod frr;
 mod janitor;
 mod lab;

@@ -24,8 +24,8 @@ const PAYLOAD: usize = 64;
 const STEADY: u64 = 20;
 /// How long the last packets are given to arrive.
 const DRAIN: Duration = Duration::from_millis(50);
-/// Above ordinary work, so that the pace is even, and below the routers' switchover threads.
-const SENDER_PRIORITY: &str = "10";
+/// Above even the routers' switchover threads: a real host would not pause while they work.
+const SENDER_PRIORITY: &str = "45";
 
 /// A stream of numbered packets between two nodes.
 #[derive(Debug)]

@@ -1,0 +1,127 @@
+//! The outage on a four-router ring, beside FRR's OSPF and BFD at their fastest.
+//!
+//! ```text
+//! h1 - r1 - r2 -X- r3 - h3      Traffic takes r1 r2 r3, and the cut is one hop past r1,
+//!       \___ r4 ___/            the router that must turn it towards r4.
+//! ```
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use switchback_lab::{Cut, Lab, Network, catch_interrupts, pause, wait_until};
+
+const BINARY: &str = env!("CARGO_BIN_EXE_switchback");
+const PACE: Duration = Duration::from_micros(100);
+const KINDS: [Cut; 2] = [Cut::Carrier, Cut::Silent];
+
+fn main() -> Result<()> {
+    catch_interrupts()?;
+    let cuts = std::env::var("CUTS").map_or(Ok(15), |cuts| cuts.parse())?;
+    ensure!(cuts > 0, "CUTS must be 1 or more");
+    let (ours, theirs) = (switchback(cuts)?, frr(cuts)?);
+
+    println!("\nOutage in ms over {cuts} cuts of each kind, with a packet every {PACE:?}:\n");
+    println!(
+        "| cut | Switchback median | 99th percentile | FRR median | 99th percentile | FRR ÷ Switchback |"
+    );
+    println!("|---|---|---|---|---|---|");
+    for ((kind, ours), theirs) in KINDS.iter().zip(ours).zip(theirs) {
+        let [a, b, c, d] = [(&ours, 50), (&ours, 99), (&theirs, 50), (&theirs, 99)].map(percentile);
+        println!("| {kind} | {a:.2} | {b:.2} | {c:.2} | {d:.2} | {:.1}× |", c / a);
+    }
+    Ok(())
+}
+
+fn ring() -> Network {
+    let mut network = Network::new();
+    network.path(&["r1", "r2", "r3"]);
+    network.link("r1", "r4").metric(20);
+    network.link("r4", "r3").metric(20);
+    network.host("h1", "r1").host("h3", "r3");
+    network
+}
+
+fn switchback(cuts: usize) -> Result<Vec<Vec<Duration>>> {
+    let mut network = ring();
+    network.configure_interfaces("bfd = { interval = '3.3ms', multiplier = 3 }")?;
+    network.configure_all("recovery.wait-to-restore = '200ms'")?;
+    network.tunnel("r1", "r3", "protection = 'segment'")?;
+    let mut lab = Lab::build(network)?;
+    lab.start_all(BINARY)?;
+    measure("Switchback", &lab, cuts, || {
+        let (tunnel, bfd) = (&lab.show("r1", "tunnels")?[0], lab.show("r2", "bfd")?);
+        let watched = bfd[0]["state"] == "up" && bfd[1]["state"] == "up";
+        Ok(watched && tunnel["protected"] == true && tunnel["active"] == "working")
+    })
+}
+
+fn frr(cuts: usize) -> Result<Vec<Vec<Duration>>> {
+    let lab = Lab::build(ring())?;
+    let start = |router, neighbors: [&str; 2]| {
+        let mut config = String::from(
+            "bfd\n profile fast\n  receive-interval 10\n  transmit-interval 10\n  detect-multiplier 3\n",
+        );
+        for neighbor in neighbors {
+            let interface = &lab.network().port(router, neighbor)?.interface;
+            let cost = if [router, neighbor].contains(&"r4") { 20 } else { 10 };
+            config += &format!(
+                "interface {interface}\n ip ospf network point-to-point\n ip ospf cost {cost}\n \
+                 ip ospf dead-interval minimal hello-multiplier 4\n ip ospf retransmit-interval 1\n \
+                 ip ospf bfd\n ip ospf bfd profile fast\n"
+            );
+        }
+        config += "router ospf\n network 10.0.0.0/8 area 0\n timers throttle spf 0 0 0\n \
+                   timers throttle lsa all 0\n timers lsa min-arrival 0\n";
+        lab.start_frr(router, &["bfdd", "ospfd"], &config)
+    };
+    let (r1, r2) = (start("r1", ["r2", "r4"])?, start("r2", ["r1", "r3"])?);
+    let (r3, _r4) = (start("r3", ["r2", "r4"])?, start("r4", ["r1", "r3"])?);
+    let (h3, via_r2) = (lab.network().address("h3")?, lab.network().port("r2", "r1")?.address);
+    measure("FRR", &lab, cuts, || {
+        for router in [&r1, &r2, &r3] {
+            let peers = router.show("bfd peers")?;
+            let fast =
+                |i: usize| peers[i]["status"] == "up" && peers[i]["remote-transmit-interval"] == 10;
+            ensure!(fast(0) && fast(1), "BFD is not up at 10 ms: {peers}");
+        }
+        Ok(lab
+            .node("r1")?
+            .shell(&format!("ip route get {h3}"))?
+            .contains(&format!("via {via_r2} ")))
+    })
+}
+
+/// The sorted outages for each kind of cut. `ready` says that traffic is on the link to be cut, and
+/// that the link is watched.
+fn measure(
+    name: &str,
+    lab: &Lab,
+    cuts: usize,
+    ready: impl Fn() -> Result<bool>,
+) -> Result<Vec<Vec<Duration>>> {
+    let once = |kind| {
+        wait_until(&format!("{name} is ready for a cut"), &ready)?;
+        // Time for BFD to finish speeding up, and for what the repair set off to die down.
+        pause(Duration::from_secs(1))?;
+        let traffic = lab.traffic("h1", "h3", PACE)?;
+        lab.cut("r2", "r3", kind)?;
+        pause(Duration::from_millis(100))?;
+        let report = traffic.finish()?;
+        lab.repair("r2", "r3")?;
+        eprint!(" {:.2}", report.outage.as_secs_f64() * 1e3);
+        Ok(report.outage)
+    };
+    let series = |kind| {
+        eprint!("{name}, {kind}:");
+        let mut outages = (0..cuts).map(|_| once(kind)).collect::<Result<Vec<_>>>()?;
+        eprintln!();
+        outages.sort();
+        Ok(outages)
+    };
+    KINDS.into_iter().map(series).collect()
+}
+
+/// By nearest rank, in milliseconds.
+fn percentile((sorted, percent): (&Vec<Duration>, usize)) -> f64 {
+    sorted[(sorted.len() * percent).div_ceil(100) - 1].as_secs_f64() * 1e3
+}

@@ -1,0 +1,26 @@
+//! The control socket.
+//!
+//! A client sends one [`Request`] as a line of JSON. The daemon answers with a line `{"row": …}` for
+//! each row, and ends with `{"done": …}` or `{"error": "…"}`.
+
+mod client;
+mod listener;
+mod request;
+mod rows;
+mod server;
+mod show;
+
+pub use client::send;
+pub(crate) use listener::Listener;
+pub use request::{Name, Request, Subject};
+pub(crate) use rows::Pages;
+use serde::{Deserialize, Serialize};
+
+/// A line of an answer.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Reply<Row> {
+    Row(Row),
+    Done { in_full: bool },
+    Error(String),
+}

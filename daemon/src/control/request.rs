@@ -1,0 +1,70 @@
+//! What a running daemon can be asked. These types are both the command line's grammar and the
+//! socket's, so the two cannot drift apart; their comments are the help text.
+
+use clap::{Args, Subcommand};
+use serde::{Deserialize, Serialize};
+
+/// A command for a running daemon.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Subcommand)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Request {
+    /// Show a running router's state
+    #[command(subcommand)]
+    Show(Subject),
+    /// Apply the configuration file again, changing only what has changed
+    Reload,
+}
+
+/// What `show` can show.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Subcommand)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Subject {
+    /// The tunnels that start here
+    Tunnels(Name),
+    /// The LSPs that start, pass or end here; with a name, their routes and history too
+    Lsps(Name),
+    /// The backups that branch here
+    Backups(Name),
+    /// The protection groups: LSPs that switch together
+    Protection(Name),
+    /// The bandwidth reserved on each link
+    Capacity(Name),
+    /// The BFD sessions
+    Bfd(Name),
+    /// The forwarding entries as the kernel has them; with the name `drops`, the packets discarded
+    Forwarding(Name),
+    /// The links of the network
+    Topology(Name),
+    /// The latest events
+    Events {
+        /// Only those about this link, tunnel or backup
+        #[command(flatten)]
+        name: Name,
+        /// Keep printing events as they happen
+        #[arg(long, short)]
+        follow: bool,
+    },
+    /// The configuration in force, with its defaults filled in
+    Config {
+        /// Print keys and passwords too
+        #[arg(long)]
+        secrets: bool,
+    },
+}
+
+/// A choice among rows.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Args)]
+#[serde(transparent)]
+pub struct Name {
+    /// Show only this one, in full
+    pub name: Option<String>,
+}
+
+impl Request {
+    /// Whether its rows come over time, and so should be printed as they come.
+    pub fn is_stream(&self) -> bool {
+        matches!(self, Self::Show(Subject::Events { follow: true, .. }))
+    }
+}

@@ -1,0 +1,177 @@
+//! The daemon's life: start, reload and stop.
+
+use std::cell::RefCell;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::{Result, bail};
+use switchback_dataplane::netlink::LinkMonitor;
+use switchback_dataplane::{Dataplane, Options};
+use switchback_mpls::LabelPool;
+use switchback_router::config::Config;
+use switchback_router::{Event, Router};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+use tokio::task::spawn_blocking;
+use tokio::time::{sleep, timeout};
+use tracing::{error, info, warn};
+
+use crate::events::EventLog;
+use crate::host::Host;
+use crate::shared::Shared;
+use crate::switchover::{Detection, Switchover};
+use crate::{control, metrics, signalling};
+
+/// How long tearing down may take.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+/// How long forwarding goes on after the neighbours have been told to take their traffic away.
+const LINGER: Duration = Duration::from_millis(200);
+
+/// The main thread's view of the daemon.
+pub(crate) struct Daemon {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) host: RefCell<Host>,
+    pub(crate) events: watch::Sender<EventLog>,
+    /// The configuration in force. A task that has settings of its own subscribes to it.
+    pub(crate) config: watch::Sender<Arc<Config>>,
+    config_path: PathBuf,
+}
+
+pub(crate) async fn run(config_path: &Path) -> Result<()> {
+    let [mut terminate, mut interrupt, mut hangup] = [
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::hangup())?,
+    ];
+    let (config, topology) = Config::load(config_path)?;
+    let config = Arc::new(config);
+
+    let dataplane = Dataplane::open(&Options::default())?;
+    let listen = || {
+        let sockets = (control::Listener::bind(&config)?, metrics::bind(config.metrics_listen)?);
+        anyhow::Ok((sockets, Detection::new(&config, &topology)?, LinkMonitor::open()?))
+    };
+    // A start that fails leaves the host as it was: with an earlier run's forwarding, or with none.
+    let ((control_socket, metrics_socket), detection, links) = listen().inspect_err(|_| {
+        if !dataplane.is_inherited() {
+            _ = dataplane.close();
+        }
+    })?;
+
+    let labels = LabelPool::default();
+    let mut router =
+        Router::new(Instant::now(), config.clone(), topology, labels.clone(), rand::random());
+    router.set_time_of_day(SystemTime::now());
+    if dataplane.is_inherited() {
+        let keys: Vec<_> = dataplane.entries()?.map(|entry| entry.key).collect();
+        info!(
+            "{} forwarding entries of an earlier run stay until they are signalled again",
+            keys.len()
+        );
+        router.handle_restart(Instant::now(), &labels, &keys);
+    }
+    let shared = Arc::new(Shared::new(router, detection, dataplane)?);
+    let daemon = Rc::new(Daemon {
+        host: Host::open(shared.clone(), config.clone(), links.interfaces())?.into(),
+        shared: shared.clone(),
+        events: watch::Sender::default(),
+        config: watch::Sender::new(config.clone()),
+        config_path: std::path::absolute(config_path)?,
+    });
+    let switchover = Switchover::start(&shared, links)?;
+    info!(
+        "router {} is running; commands go to {}",
+        config.router_id,
+        config.control_socket.display()
+    );
+    drop(config);
+
+    let until_stopped = async {
+        loop {
+            tokio::select! {
+                _ = hangup.recv() => if let Err(error) = daemon.reload().await {
+                    error!("nothing was reloaded: {error:#}");
+                },
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+            }
+        }
+        daemon.withdraw().await;
+    };
+    tokio::select! {
+        () = until_stopped => {}
+        failed = signalling::run(&daemon) => failed?,
+        failed = control_socket.serve(&daemon) => failed?,
+        failed = metrics::serve(metrics_socket, shared.clone()) => failed?,
+    }
+    drop(switchover);
+    shared.dataplane.close()?;
+    daemon.host.borrow_mut().clear()?;
+    info!("stopped");
+    Ok(())
+}
+
+impl Daemon {
+    pub(crate) fn record(&self, time: SystemTime, event: Event) {
+        self.shared.metrics.observe(&event);
+        self.events.send_modify(|log| log.push(time, event));
+    }
+
+    /// Applies the file again. If anything in it is wrong, nothing changes.
+    pub(crate) async fn reload(&self) -> Result<()> {
+        let path = self.config_path.clone();
+        let (new, topology) = spawn_blocking(move || Config::load(&path)).await??;
+        let (new, old) = (Arc::new(new), self.config.borrow().clone());
+        let fixed = [
+            ("router-id", new.router_id == old.router_id),
+            ("control-socket", new.control_socket == old.control_socket),
+            ("control-group", new.control_group == old.control_group),
+            ("metrics-listen", new.metrics_listen == old.metrics_listen),
+        ];
+        if let Some((key, _)) = fixed.iter().find(|(_, is_same)| !is_same) {
+            bail!("{}: `{key}` has changed, which takes a restart", self.config_path.display());
+        }
+        {
+            let mut detection = self.shared.detection.lock();
+            detection.listen(&new)?;
+            detection.detector.reconfigure(Instant::now(), &new, &topology);
+        }
+        self.shared.switchover_bell.ring();
+        self.host.borrow_mut().reconfigure(new.clone());
+        self.shared.step(|router, now| router.reconfigure(now, new.clone(), &topology));
+        self.config.send_replace(new);
+        info!("reloaded {}", self.config_path.display());
+        Ok(())
+    }
+
+    /// Removes what an earlier run left and this one has not claimed.
+    pub(crate) fn sweep(&self) {
+        if let Err(error) = self.host.borrow_mut().sweep() {
+            warn!("cannot remove an earlier run's routes: {error}");
+        }
+        let shared = self.shared.clone();
+        spawn_blocking(move || match shared.dataplane.sweep() {
+            Ok(entries) => info!("removed {entries} forwarding entries of an earlier run"),
+            Err(error) => warn!("cannot remove an earlier run's forwarding entries: {error}"),
+        });
+    }
+
+    /// Tells the network that this router is going, and tears down its tunnels.
+    async fn withdraw(&self) {
+        info!("stopping");
+        self.shared.step(|router, now| router.shutdown(now));
+        self.shared.detection.lock().detector.shutdown(Instant::now());
+        self.shared.switchover_bell.ring();
+        let torn_down = async {
+            while !self.shared.read(Router::has_stopped) {
+                sleep(Duration::from_millis(10)).await;
+            }
+        };
+        if timeout(STOP_PATIENCE, torn_down).await.is_err() {
+            warn!("some tunnels were not torn down, and will time out on other routers");
+        }
+        sleep(LINGER).await;
+    }
+}

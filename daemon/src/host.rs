@@ -1,0 +1,157 @@
+//! What the daemon puts into the kernel beside forwarding entries: tc filters and routes.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use anyhow::Result;
+use switchback_dataplane::netlink::{LinkEvent, OwnRoutes};
+use switchback_mpls::{Interface, InterfaceId, NextHop, RouterId};
+use switchback_router::config::Config;
+use tracing::{info, warn};
+
+use crate::shared::Shared;
+
+pub(crate) struct Host {
+    shared: Arc<Shared>,
+    config: Arc<Config>,
+    kernel_routes: OwnRoutes,
+    /// The routes that the router wants, which the kernel drops when an address or interface goes.
+    routes: BTreeMap<RouterId, NextHop>,
+    interfaces: BTreeMap<InterfaceId, Interface>,
+    /// For each attached interface, whether it accepts labelled packets.
+    attached: BTreeMap<InterfaceId, bool>,
+}
+
+impl Host {
+    pub(crate) fn open<'a>(
+        shared: Arc<Shared>,
+        config: Arc<Config>,
+        present: impl Iterator<Item = &'a Interface>,
+    ) -> Result<Self> {
+        let mut host = Self {
+            shared,
+            config: config.clone(),
+            kernel_routes: OwnRoutes::open()?,
+            routes: BTreeMap::new(),
+            interfaces: present.map(|interface| (interface.id, interface.clone())).collect(),
+            attached: BTreeMap::new(),
+        };
+        host.reconfigure(config);
+        Ok(host)
+    }
+
+    pub(crate) fn reconfigure(&mut self, config: Arc<Config>) {
+        self.config = config;
+        self.interfaces
+            .keys()
+            .copied()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|id| self.attach(id));
+        self.advise();
+    }
+
+    pub(crate) fn interface_name(&self, id: InterfaceId) -> String {
+        self.interfaces
+            .get(&id)
+            .map_or_else(|| format!("#{id}"), |interface| interface.name.clone())
+    }
+
+    pub(crate) fn handle_link(&mut self, event: LinkEvent) {
+        match event {
+            LinkEvent::Changed(interface) => {
+                let (id, is_up) = (interface.id, interface.up);
+                self.interfaces.insert(id, interface);
+                self.attach(id);
+                if is_up {
+                    self.routes
+                        .clone()
+                        .into_iter()
+                        .for_each(|(to, via)| self.set_route(to, Some(via)));
+                }
+            }
+            LinkEvent::Removed(id) => {
+                self.interfaces.remove(&id);
+                self.attached.remove(&id);
+                self.check(self.shared.dataplane.detach(id));
+            }
+        }
+    }
+
+    /// Every interface is attached, because hosts' traffic may enter a tunnel by any. Only those
+    /// that run a label protocol accept labels.
+    fn attach(&mut self, id: InterfaceId) {
+        let config = self.config.interface(&self.interfaces[&id].name);
+        let accepts_mpls = config.is_some_and(|config| config.rsvp || config.ldp);
+        if self.attached.insert(id, accepts_mpls) != Some(accepts_mpls) {
+            self.check(self.shared.dataplane.attach(id, accepts_mpls));
+        }
+    }
+
+    pub(crate) fn set_route(&mut self, to: RouterId, via: Option<NextHop>) {
+        match via {
+            Some(via) => self.routes.insert(to, via),
+            None => self.routes.remove(&to),
+        };
+        let source = self.has_router_id().then_some(self.config.router_id.0.into());
+        let result = self.kernel_routes.replace(IpAddr::from(to.0).into(), via.as_slice(), source);
+        self.check(result);
+    }
+
+    /// Removes the routes that an earlier run left and this one does not want.
+    pub(crate) fn sweep(&mut self) -> Result<()> {
+        let mut stale = self.kernel_routes.list()?;
+        self.routes.keys().for_each(|to| _ = stale.remove(&IpAddr::from(to.0).into()));
+        Ok(stale.into_iter().try_for_each(|prefix| self.kernel_routes.remove(prefix))?)
+    }
+
+    pub(crate) fn clear(&mut self) -> Result<()> {
+        self.routes.clear();
+        self.sweep()
+    }
+
+    fn has_router_id(&self) -> bool {
+        let mut addresses = self.interfaces.values().flat_map(Interface::ipv4);
+        addresses.any(|address| address.ip() == self.config.router_id.0)
+    }
+
+    fn check(&self, result: switchback_dataplane::Result<()>) {
+        if let Err(error) = result {
+            self.shared.metrics.count_error("netlink");
+            warn!("{error}");
+        }
+    }
+
+    /// Says what the host has yet to provide. None of it stops the daemon: a container gets its
+    /// links and addresses after it has started.
+    fn advise(&self) {
+        for wanted in &self.config.interfaces {
+            if !self.interfaces.values().any(|interface| interface.name == wanted.name) {
+                info!("waiting for interface {}", wanted.name);
+            }
+        }
+        if !self.has_router_id() {
+            let id = self.config.router_id;
+            warn!(
+                "the router ID is not an address of this host yet: ip address add {id}/32 dev lo"
+            );
+        }
+        let is = |key: &str, value: &str| {
+            fs::read_to_string(format!("/proc/sys/net/ipv4/{key}"))
+                .is_ok_and(|it| it.trim() == value)
+        };
+        if is("ip_forward", "0") {
+            warn!(
+                "IP forwarding is off, so no LSP can pass or end here: sysctl net.ipv4.ip_forward=1"
+            );
+        }
+        if ["all", "default"].iter().any(|scope| !is(&format!("conf/{scope}/rp_filter"), "0")) {
+            warn!(
+                "reverse-path filtering may drop traffic that leaves an LSP here: set \
+                 net.ipv4.conf.*.rp_filter to 0"
+            );
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! The demonstration: PSSRM's six-router example, and one of its links failing twice.
+
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::{Cut, Lab, Network, pause};
+
+/// The network, as the demonstration draws it.
+pub const DIAGRAM: &str = r"
+           .---------- r9 ---- r10 ----------.      the wider backup
+          /                                   \
+  h1 -- r1 ---- r2 ---- r3 -X- r4 ---- r5 ---- r6 -- h2
+                  \                   /
+                   '--- r7 ---- r8 --'              the backup around r2-r5
+";
+/// The time between the numbered packets.
+pub const PACE: Duration = Duration::from_micros(200);
+
+const WORKING: [&str; 6] = ["r1", "r2", "r3", "r4", "r5", "r6"];
+const BACKUPS: [([&str; 4], u32); 2] =
+    [(["r2", "r7", "r8", "r5"], 20), (["r1", "r9", "r10", "r6"], 40)];
+const FAILING: [&str; 2] = ["r3", "r4"];
+/// How long the link stays cut, once traffic has found its way round.
+const DOWNTIME: Duration = Duration::from_millis(500);
+/// How much older than the last packet to get through an event may be, and still belong to the cut.
+const SLACK: Duration = Duration::from_millis(20);
+
+/// The example network, with a protected tunnel each way between its hosts and no BFD yet.
+pub fn network() -> Result<Network> {
+    let mut network = Network::new();
+    network.path(&WORKING);
+    for (route, metric) in BACKUPS {
+        route.array_windows().for_each(|[a, b]| _ = network.link(a, b).metric(metric));
+    }
+    network.host("h1", "r1").host("h2", "r6");
+    network.configure_all("recovery = { granularity = 3, wait-to-restore = '500ms' }")?;
+    let protected = |[head, branch, merge, tail]: [&str; 4]| {
+        format!(
+            "protection = 'segment'\nsegments = [{{ branch = '{branch}', merge = '{merge}' }}, \
+             {{ branch = '{head}', merge = '{tail}' }}]"
+        )
+    };
+    network.tunnel("r1", "r6", &protected(["r1", "r2", "r5", "r6"]))?;
+    network.tunnel("r6", "r1", &protected(["r6", "r5", "r2", "r1"]))?;
+    Ok(network)
+}
+
+/// The example network, running.
+#[derive(Debug)]
+pub struct Demo(Lab);
+
+/// One cut and its repair.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Failure {
+    /// `carrier` or `silent`.
+    pub kind: String,
+    /// How long no traffic arrived.
+    pub outage_ms: f64,
+    /// The packets lost to the cut.
+    pub lost: u64,
+    /// The packets sent from before the cut until traffic flowed again.
+    pub sent: u64,
+    /// The packets lost from the repair until traffic was back on the working path.
+    pub lost_on_return: u64,
+    /// What the routers from the branch to the cut did.
+    pub timeline: Vec<Moment>,
+}
+
+/// An event on a router.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Moment {
+    /// The time since the last packet got through.
+    pub at_ms: f64,
+    /// The router.
+    pub router: String,
+    /// The event's kind.
+    pub event: String,
+    /// The link or backup that it is about.
+    pub subject: String,
+    /// The rest, in words.
+    pub message: String,
+}
+
+impl Demo {
+    /// Builds the network, starts `binary daemon` on each router and waits for protection.
+    pub fn start(binary: &Path) -> Result<Self> {
+        let mut network = network()?;
+        network.configure_interfaces("bfd = { interval = '3.3ms', multiplier = 3 }")?;
+        let mut demo = Self(Lab::build(network)?);
+        demo.0.start_all(binary)?;
+        demo.wait_until_protected()?;
+        Ok(demo)
+    }
+
+    /// The running lab.
+    pub fn lab(&self) -> &Lab {
+        &self.0
+    }
+
+    /// Cuts the link under traffic, repairs it, and waits for the traffic to return.
+    pub fn fail(&self, how: Cut) -> Result<Failure> {
+        let (lab, [a, b]) = (&self.0, FAILING);
+        let traffic = lab.traffic("h1", "h2", PACE)?;
+        let ordered = SystemTime::now();
+        lab.cut(a, b, how)?;
+        pause(DOWNTIME)?;
+        let cut = traffic.finish()?;
+
+        let traffic = lab.traffic("h1", "h2", PACE)?;
+        lab.repair(a, b)?;
+        self.wait_until_protected()?;
+        let lost_on_return = traffic.finish()?.lost;
+        Ok(Failure {
+            kind: how.to_string(),
+            outage_ms: milliseconds(cut.outage),
+            lost: cut.lost,
+            sent: cut.sent,
+            lost_on_return,
+            timeline: self.timeline(cut.outage_began.unwrap_or(ordered))?,
+        })
+    }
+
+    fn wait_until_protected(&self) -> Result<()> {
+        let fast = |session: &Value| session["state"] == "up" && session["interval_ms"] == 3.3;
+        for router in FAILING {
+            self.0.wait_for(router, "bfd", |rows| fast(&rows[0]) && fast(&rows[1]))?;
+        }
+        self.0.wait_for("r1", "tunnels", |rows| {
+            rows[0]["protected"] == true && rows[0]["active"] == "working"
+        })?;
+        self.0.wait_for("r2", "backups", |rows| {
+            rows[0]["state"] == "up" && rows[0]["bandwidth"] == 0
+        })?;
+        Ok(())
+    }
+
+    fn timeline(&self, zero: SystemTime) -> Result<Vec<Moment>> {
+        let mut moments = Vec::new();
+        for router in ["r2", "r3"] {
+            let events = self.0.show(router, "events")?;
+            for event in events.as_array().context("events are not a list")? {
+                let text = |key| event[key].as_str().unwrap_or_default().to_owned();
+                let at_ms = match humantime::parse_rfc3339(&text("time"))?.duration_since(zero) {
+                    Ok(after) => milliseconds(after),
+                    Err(before) if before.duration() < SLACK => -milliseconds(before.duration()),
+                    Err(_) => continue,
+                };
+                let [event, subject, message] = ["kind", "subject", "message"].map(text);
+                moments.push(Moment { at_ms, router: router.to_owned(), event, subject, message });
+            }
+        }
+        moments.sort_by(|a, b| a.at_ms.total_cmp(&b.at_ms));
+        Ok(moments)
+    }
+}
+
+fn milliseconds(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1e3
+}

@@ -1,0 +1,55 @@
+//! `switchback demo`.
+
+use std::io::{self, Write};
+
+use anyhow::Result;
+use serde_json::json;
+use switchback_lab::demo::{DIAGRAM, Demo, Failure, PACE};
+use switchback_lab::{Cut, catch_interrupts};
+
+use crate::render;
+
+pub(crate) fn run(json: bool) -> Result<()> {
+    // With --json the story goes to standard error, so that standard output is one document.
+    let mut story: Box<dyn Write> =
+        if json { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
+    catch_interrupts()?;
+    switchback_dataplane::preflight()?;
+    writeln!(story, "Starting ten routers and two hosts, each in a network namespace.\n{DIAGRAM}")?;
+    let demo = Demo::start(&std::env::current_exe()?)?;
+    for (router, subject) in [("r1", "tunnels"), ("r2", "backups")] {
+        writeln!(story, "{router}# switchback show {subject}")?;
+        writeln!(story, "{}", demo.lab().cli(router, &format!("show {subject}"))?)?;
+    }
+    writeln!(
+        story,
+        "h1 sends h2 a numbered packet every {PACE:?}. Times count from the last to get through."
+    )?;
+
+    let mut failures = Vec::new();
+    for (cut, how) in [(Cut::Carrier, "loses carrier"), (Cut::Silent, "silently drops everything")]
+    {
+        writeln!(story, "\nThe link r3-r4 {how}, and is repaired half a second later.\n")?;
+        tell(&mut story, failures.push_mut(demo.fail(cut)?))?;
+    }
+    drop(demo);
+    writeln!(story, "\nThe lab has been removed.")?;
+    if json {
+        writeln!(io::stdout(), "{:#}", json!({ "failures": failures }))?;
+    }
+    Ok(())
+}
+
+fn tell(story: &mut impl Write, failure: &Failure) -> Result<()> {
+    let rows = failure.timeline.iter().map(|it| {
+        let time = format!("{:8.2} ms", it.at_ms);
+        json!({"time": time, "router": it.router, "event": it.event, "subject": it.subject, "detail": it.message})
+    });
+    render::summary(story, &rows.collect())?;
+    let Failure { outage_ms, lost, sent, lost_on_return, .. } = failure;
+    writeln!(
+        story,
+        "\nOutage {outage_ms:.2} ms; {lost} of {sent} packets lost, and {lost_on_return} on the way back."
+    )?;
+    Ok(())
+}

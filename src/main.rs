@@ -1,0 +1,86 @@
+//! The `switchback` command: arguments and printing only.
+
+mod demo;
+mod remote;
+mod render;
+
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use switchback_daemon::control::Request;
+use switchback_lab::Interrupted;
+use switchback_router::config::{Config, DEFAULT_CONTROL_SOCKET};
+
+/// An MPLS router for Linux that keeps traffic flowing when a link or a node fails
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    /// The running daemon's control socket
+    #[arg(long, global = true, value_name = "PATH", env = "SWITCHBACK_SOCKET")]
+    #[arg(default_value = DEFAULT_CONTROL_SOCKET)]
+    socket: PathBuf,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Build a lab, send traffic, fail a link, report the outage and clean up
+    Demo,
+    /// Run one router in the foreground
+    Daemon {
+        /// Its configuration
+        #[arg(long, short, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Validate a configuration and its topology file; needs no privileges
+    Check {
+        /// The configuration
+        #[arg(long, short, value_name = "FILE")]
+        config: PathBuf,
+    },
+    #[command(flatten)]
+    Remote(Request),
+}
+
+fn main() -> ExitCode {
+    let Err(error) = run(Cli::parse()) else { return ExitCode::SUCCESS };
+    let cause = error.downcast_ref::<io::Error>();
+    if cause.is_some_and(|cause| cause.kind() == ErrorKind::BrokenPipe) {
+        // Whoever was reading has seen enough.
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("switchback: {error:#}");
+    // As a shell reports death by SIGINT.
+    if error.is::<Interrupted>() { ExitCode::from(130) } else { ExitCode::FAILURE }
+}
+
+fn run(Cli { socket, json, command }: Cli) -> Result<()> {
+    match command {
+        Command::Demo => demo::run(json),
+        Command::Daemon { config } => switchback_daemon::run(&config),
+        Command::Check { config } => check(&config, json),
+        Command::Remote(request) => remote::run(&socket, &request, json),
+    }
+}
+
+fn check(path: &Path, json: bool) -> Result<()> {
+    let (config, topology) = Config::load(path)?;
+    let summary = serde_json::json!({
+        "valid": true,
+        "router_id": config.router_id,
+        "interfaces": config.interfaces.len(),
+        "tunnels": config.tunnels.len(),
+        "topology_nodes": topology.nodes().count(),
+        "topology_links": topology.links().count(),
+    });
+    let mut out = io::stdout().lock();
+    if json { writeln!(out, "{summary:#}") } else { render::detail(&mut out, &summary) }?;
+    Ok(())
+}

@@ -1,0 +1,37 @@
+//! Commands that a running daemon carries out.
+
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+use switchback_daemon::control::{self, Request, Subject};
+
+use crate::render;
+
+pub(crate) fn run(socket: &Path, request: &Request, json: bool) -> Result<()> {
+    if request.is_stream() {
+        let print = |row: Value| {
+            let line = if json { row.to_string() } else { render::line(&row) };
+            Ok(writeln!(io::stdout(), "{line}")?)
+        };
+        return control::send(socket, request, print).map(drop);
+    }
+    let mut rows = Vec::new();
+    let in_full = control::send(socket, request, |row| {
+        rows.push(row);
+        Ok(())
+    })?;
+    let rows = Value::Array(rows);
+    let mut out = BufWriter::new(io::stdout().lock());
+    match request {
+        Request::Show(Subject::Config { .. }) if json => writeln!(out, "{:#}", rows[0]),
+        Request::Show(Subject::Config { .. }) => {
+            write!(out, "{}", toml::to_string(&rows[0]).context("TOML cannot hold this")?)
+        }
+        _ if json => writeln!(out, "{rows:#}"),
+        Request::Show(_) if !in_full => render::summary(&mut out, &rows),
+        _ => render::detail(&mut out, &rows),
+    }?;
+    Ok(out.flush()?)
+}
