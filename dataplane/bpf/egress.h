@@ -3,9 +3,6 @@
 
 #include "rewrite.h"
 
-/* The kernel will not take labels off anything shorter. */
-#define MIN_PAYLOAD 20
-
 INLINE bool push(struct way *way, __u32 label, __u32 exp)
 {
 	if (label == IMPLICIT_NULL)
@@ -16,20 +13,6 @@ INLINE bool push(struct way *way, __u32 label, __u32 exp)
 	way->stack[depth] = SHIM(label, exp, way->ttl);
 	way->depth = depth + 1;
 	return true;
-}
-
-/* Pushes the label of a new level. */
-STEP push_level(struct way *way, struct entry *entry, struct classes *classes, __u32 label)
-{
-	if (!way || !entry || !classes)
-		return DROP_KERNEL;
-	if (label == IMPLICIT_NULL)
-		return GO_ON;
-	if (entry->model != UNIFORM && !way->keep_ttl)
-		way->ttl = entry->pipe_ttl;
-	__u8 exp = exp_of(classes, way->class);
-	way->class = dscp_of(classes, exp);
-	return push(way, label, exp) ? GO_ON : DROP_TOO_DEEP;
 }
 
 /* Puts on the `count` labels that start at the entry's word `first`. */
@@ -57,9 +40,18 @@ STEP put_labels(struct way *way, struct entry *entry, __u32 first, __u32 count)
 			return GO_ON;
 		first++, count--;
 	}
-	for (__u32 index = 0; index < MAX_DEPTH && index < count; index++)
-		if (push_level(way, entry, classes, word_of(entry, first + index)) != GO_ON)
+	/* The rest are new levels. */
+	for (__u32 index = 0; index < MAX_DEPTH && index < count; index++) {
+		__u32 label = word_of(entry, opaque(first) + index);
+		if (label == IMPLICIT_NULL)
+			continue;
+		if (entry->model != UNIFORM && !way->keep_ttl)
+			way->ttl = entry->pipe_ttl;
+		__u8 exp = exp_of(classes, way->class);
+		way->class = dscp_of(classes, exp);
+		if (!push(way, label, exp))
 			return DROP_TOO_DEEP;
+	}
 	return GO_ON;
 }
 
@@ -134,8 +126,6 @@ STEP follow(struct __sk_buff *skb, struct packet *packet, struct way *way, struc
 	}
 	if (!way->depth)
 		return packet->version && !way->sequenced ? GO_ON : DROP_MALFORMED;
-	if (packet->length - packet->payload < MIN_PAYLOAD)
-		return DROP_MALFORMED;
 	return !way->alert || push(way, ROUTER_ALERT, way->alert - 1) ? GO_ON : DROP_TOO_DEEP;
 }
 
@@ -212,10 +202,10 @@ STEP egress(struct __sk_buff *skb, struct packet *packet, struct way *way, struc
 		return outcome;
 
 	__u32 number = 0;
-	if (way->sequenced) {
+	if (way->sequenced || (other && other->sequenced)) {
 		if (take_detour(skb, packet))
 			return SENT;
-		__u32 id = way->sequence;
+		__u32 id = way->sequenced ? way->sequence : second.sequence;
 		__u64 *counter = bpf_map_lookup_elem(&sequences, &id);
 		if (counter)
 			number = __sync_fetch_and_add(counter, 1);

@@ -23,14 +23,27 @@ INLINE __u32 header_length(struct way *way)
 	return 4 * (way->depth + way->sequenced);
 }
 
-/* No helper sets skb->protocol, but taking off a VLAN tag makes the kernel read it again. The
- * first tag only goes into the skb's metadata, so it takes two. */
-INLINE bool set_protocol(struct __sk_buff *skb, __be16 protocol)
+/* Takes `words` words from behind the Ethernet header, and sets skb->protocol.
+ *
+ * No helper pops a label or sets the protocol, but popping a VLAN tag does both, so the words are
+ * dressed as tags. bpf_skb_adjust_room would mark an offloaded packet as suspect, and once it was
+ * labelled again the next device to check it would drop it. */
+STEP strip(struct __sk_buff *skb, __u32 words, __u32 protocol)
 {
-	return !(bpf_skb_store_bytes(skb, 2 * ETH_ALEN, &protocol, 2, 0) ||
-		 bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) ||
-		 bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0) ||
-		 bpf_skb_vlan_pop(skb) || bpf_skb_vlan_pop(skb));
+	const __be16 tag = bpf_htons(ETH_P_8021Q);
+	long failed = 0;
+	for (__u32 index = 0; index <= MAX_DEPTH + 1 && opaque(index) <= words; index++) {
+		__be16 type = index < words ? tag : protocol;
+		/* The Ethernet header is no part of a checksum that the hardware gave. */
+		failed |= bpf_skb_store_bytes(skb, 2 * ETH_ALEN + 4 * index, &type, 2,
+					      index ? BPF_F_RECOMPUTE_CSUM : 0);
+	}
+	/* The kernel keeps one tag beside the frame, so it takes two more before it sees any in it. */
+	failed |= bpf_skb_vlan_push(skb, tag, 0);
+	failed |= bpf_skb_vlan_push(skb, tag, 0);
+	for (__u32 index = 0; index < MAX_DEPTH + 3 && opaque(index) < words + 2; index++)
+		failed |= bpf_skb_vlan_pop(skb);
+	return failed ? DROP_KERNEL : GO_ON;
 }
 
 INLINE bool store_ip(struct __sk_buff *skb, struct packet *packet, struct way *way)
@@ -69,11 +82,8 @@ STEP reshape(struct __sk_buff *skb, struct packet *packet, struct way *way)
 	if (packet->side_sent)
 		excess = 0;
 
-	/* bpf_skb_adjust_room refuses whatever is not IP. */
-	__be16 protocol = bpf_htons(bare && packet->version == 6 ? ETH_P_IPV6 : ETH_P_IP);
-	if ((excess || !want) && skb->protocol != protocol && !set_protocol(skb, protocol))
-		return DROP_KERNEL;
-	if (excess && bpf_skb_adjust_room(skb, -excess, BPF_ADJ_ROOM_MAC, BPF_F_ADJ_ROOM_FIXED_GSO))
+	__be16 protocol = bpf_htons(!bare ? ETH_P_MPLS_UC : packet->version == 6 ? ETH_P_IPV6 : ETH_P_IP);
+	if ((excess || (!want && skb->protocol != protocol)) && strip(skb, excess / 4, protocol) != GO_ON)
 		return DROP_KERNEL;
 	have -= excess;
 	/* Growing with bpf_skb_adjust_room would have the labels segmented as if they were IP. */

@@ -9,9 +9,6 @@ use crate::fib::{
 };
 use crate::{Dscp, Label, Model, NextHop, Shim};
 
-/// The kernel will not take labels off anything shorter.
-const MIN_PAYLOAD: usize = 20;
-
 /// How a packet comes to its first entry.
 #[derive(Clone, Copy, Default)]
 struct Start {
@@ -73,8 +70,11 @@ impl Forwarder {
                 return packet.punt(PuntReason::TooBig { mtu: room as u16 });
             }
         }
-        let Some((_, way)) = ways.first() else { return Verdict::Drop(failure) };
-        let number = way.sequence.and_then(|id| self.with_sequence(id, |source| source.take()));
+        if ways.is_empty() {
+            return Verdict::Drop(failure);
+        }
+        let sequence = ways.iter().find_map(|(_, way)| way.sequence);
+        let number = sequence.and_then(|id| self.with_sequence(id, |source| source.take()));
         let transmit = |(next_hop, way): &(NextHop, Way<'_>)| Transmit {
             next_hop: *next_hop,
             frame: way.packet.write(way.sequence.and(number)),
@@ -184,9 +184,6 @@ impl Way<'_> {
         if packet.stack.is_empty() {
             let is_plain_ip = packet.ip.is_some() && self.sequence.is_none();
             return if is_plain_ip { Ok(()) } else { Err(DropReason::Malformed) };
-        }
-        if packet.payload.len() < MIN_PAYLOAD {
-            return Err(DropReason::Malformed);
         }
         packet.alert.map_or(Ok(()), |alert| packet.push(alert.label, alert.exp))
     }
