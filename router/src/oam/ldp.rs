@@ -287,3 +287,6 @@ impl Check {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;
