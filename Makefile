@@ -4,7 +4,7 @@
 BUILD_PACKAGES := build-essential clang libbpf-dev linux-libc-dev
 DEMO_PACKAGES  := $(BUILD_PACKAGES) iproute2
 BENCH_PACKAGES := $(DEMO_PACKAGES) frr iperf3
-TEST_PACKAGES  := $(BENCH_PACKAGES) ethtool iputils-ping nftables tcpdump tshark
+TEST_PACKAGES  := $(BENCH_PACKAGES) ethtool iputils-ping nftables socat tcpdump tshark
 
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)

@@ -12,7 +12,7 @@ mod show;
 
 pub use client::send;
 pub(crate) use listener::Listener;
-pub use request::{Name, Request, Subject};
+pub use request::{Name, Request, RsvpSubject, Subject};
 pub(crate) use rows::Pages;
 use serde::{Deserialize, Serialize};
 

@@ -31,6 +31,9 @@ pub enum Subject {
     Protection(Name),
     /// The bandwidth reserved on each link
     Capacity(Name),
+    /// RSVP-TE's neighbours and counters
+    #[command(subcommand)]
+    Rsvp(RsvpSubject),
     /// The BFD sessions
     Bfd(Name),
     /// The forwarding entries as the kernel has them; with the name `drops`, the packets discarded
@@ -52,6 +55,17 @@ pub enum Subject {
         #[arg(long)]
         secrets: bool,
     },
+}
+
+/// What `show rsvp` can show.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Subcommand)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum RsvpSubject {
+    /// The routers that messages are exchanged with, and the extensions in use with each
+    Neighbors(Name),
+    /// The messages sent, received and discarded
+    Counters,
 }
 
 /// A choice among rows.

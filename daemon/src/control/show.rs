@@ -8,7 +8,7 @@ use switchback_router::Router;
 use switchback_router::show::{LspRow, TunnelRow};
 
 use super::rows::Rows;
-use super::{Name, Pages, Subject};
+use super::{Name, Pages, RsvpSubject, Subject};
 use crate::daemon::Daemon;
 use crate::shared::Shared;
 
@@ -23,6 +23,13 @@ pub(super) async fn show(daemon: &Daemon, subject: Subject, rows: &mut Rows) -> 
         }
         Subject::Capacity(name) => rows.only(name).send(shared.read(Router::capacity_rows)).await,
         Subject::Topology(name) => rows.only(name).send(shared.read(Router::link_rows)).await,
+        Subject::Rsvp(RsvpSubject::Neighbors(name)) => {
+            let neighbors: Vec<_> = shared.read(|router| router.rsvp_neighbor_rows().collect());
+            rows.only(name).send(neighbors).await
+        }
+        Subject::Rsvp(RsvpSubject::Counters) => {
+            rows.send(shared.read(Router::rsvp_counter_rows)).await
+        }
         Subject::Bfd(name) => {
             let sessions = shared.detection.lock().detector.rows(now);
             rows.only(name).send(sessions).await

@@ -138,6 +138,15 @@ fn rsvp(scrape: &Scrape, shared: &Shared) -> Result<()> {
         (router.speaker().lsp_count(), router.speaker().counters().clone(), router.bad_notices())
     });
     scrape.add("rsvp_lsps", "The LSPs that start, pass or end here.", [], [([], lsps as u64)])?;
+    let states: Vec<_> =
+        shared.read(|router| router.speaker().neighbors().map(|it| label(&it.hello)).collect());
+    let states = tally(&["unanswered", "up", "restarting", "lost"], states.into_iter());
+    scrape.add(
+        "rsvp_neighbors",
+        "RSVP's neighbours, by what Hello says of them.",
+        ["hello"],
+        states,
+    )?;
     let messages = [("received", &counters.received), ("sent", &counters.sent)].into_iter();
     let messages = messages.flat_map(|(direction, counts)| {
         counts.iter().map(move |(kind, &count)| ([direction.to_owned(), kind.to_string()], count))

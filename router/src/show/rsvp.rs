@@ -12,7 +12,7 @@ use crate::Router;
 #[non_exhaustive]
 pub struct RsvpNeighborRow {
     /// Its address.
-    pub address: Ipv4Addr,
+    pub neighbor: Ipv4Addr,
     /// The link to it; none for a router that is further away, such as the far end of a backup.
     pub interface: Option<String>,
     /// What Hello says of it.
@@ -55,7 +55,7 @@ impl Router {
                     .map_or_else(|| format!("{id}"), |port| port.interface.name.clone())
             };
             RsvpNeighborRow {
-                address: neighbor.address,
+                neighbor: neighbor.address,
                 interface: neighbor.interface.map(name),
                 hello: neighbor.hello,
                 features: features
