@@ -20,6 +20,7 @@ use tracing::{error, info, warn};
 
 use crate::events::EventLog;
 use crate::host::Host;
+use crate::ldp::{self, Ldp};
 use crate::shared::Shared;
 use crate::switchover::{Detection, Switchover};
 use crate::{control, metrics, signalling};
@@ -33,6 +34,7 @@ const LINGER: Duration = Duration::from_millis(200);
 pub(crate) struct Daemon {
     pub(crate) shared: Arc<Shared>,
     pub(crate) host: RefCell<Host>,
+    pub(crate) ldp: Arc<Ldp>,
     pub(crate) events: watch::Sender<EventLog>,
     /// The configuration in force. A task that has settings of its own subscribes to it.
     pub(crate) config: watch::Sender<Arc<Config>>,
@@ -49,18 +51,21 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
     let config = Arc::new(config);
 
     let dataplane = Dataplane::open(&Options::default())?;
+    let labels = LabelPool::default();
     let listen = || {
         let sockets = (control::Listener::bind(&config)?, metrics::bind(config.metrics_listen)?);
-        anyhow::Ok((sockets, Detection::new(&config, &topology)?, LinkMonitor::open()?))
+        let links = LinkMonitor::open()?;
+        let ldp = Arc::new(Ldp::new(labels.clone(), links.interfaces()));
+        ldp.configure(&config)?;
+        anyhow::Ok((sockets, Detection::new(&config, &topology)?, links, ldp))
     };
     // A start that fails leaves the host as it was: with an earlier run's forwarding, or with none.
-    let ((control_socket, metrics_socket), detection, links) = listen().inspect_err(|_| {
+    let ((control_socket, metrics_socket), detection, links, ldp) = listen().inspect_err(|_| {
         if !dataplane.is_inherited() {
             _ = dataplane.close();
         }
     })?;
 
-    let labels = LabelPool::default();
     let mut router =
         Router::new(Instant::now(), config.clone(), topology, labels.clone(), rand::random());
     router.set_time_of_day(SystemTime::now());
@@ -71,11 +76,13 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
             keys.len()
         );
         router.handle_restart(Instant::now(), &labels, &keys);
+        ldp.handle_restart(&keys);
     }
     let shared = Arc::new(Shared::new(router, detection, dataplane)?);
     let daemon = Rc::new(Daemon {
         host: Host::open(shared.clone(), config.clone(), links.interfaces())?.into(),
         shared: shared.clone(),
+        ldp: ldp.clone(),
         events: watch::Sender::default(),
         config: watch::Sender::new(config.clone()),
         config_path: std::path::absolute(config_path)?,
@@ -103,8 +110,9 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
     tokio::select! {
         () = until_stopped => {}
         failed = signalling::run(&daemon) => failed?,
+        failed = ldp::run(&daemon) => failed?,
         failed = control_socket.serve(&daemon) => failed?,
-        failed = metrics::serve(metrics_socket, shared.clone()) => failed?,
+        failed = metrics::serve(metrics_socket, shared.clone(), ldp) => failed?,
     }
     drop(switchover);
     shared.dataplane.close()?;
@@ -116,6 +124,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
 impl Daemon {
     pub(crate) fn record(&self, time: SystemTime, event: Event) {
         self.shared.metrics.observe(&event);
+        self.ldp.handle_event(&event);
         self.events.send_modify(|log| log.push(time, event));
     }
 
@@ -133,11 +142,9 @@ impl Daemon {
         if let Some((key, _)) = fixed.iter().find(|(_, is_same)| !is_same) {
             bail!("{}: `{key}` has changed, which takes a restart", self.config_path.display());
         }
-        {
-            let mut detection = self.shared.detection.lock();
-            detection.listen(&new)?;
-            detection.detector.reconfigure(Instant::now(), &new, &topology);
-        }
+        self.shared.detection.lock().listen(&new)?;
+        self.ldp.configure(&new)?;
+        self.shared.detection.lock().detector.reconfigure(Instant::now(), &new, &topology);
         self.shared.switchover_bell.ring();
         self.host.borrow_mut().reconfigure(new.clone());
         self.shared.step(|router, now| router.reconfigure(now, new.clone(), &topology));
@@ -161,6 +168,7 @@ impl Daemon {
     /// Tells the network that this router is going, and tears down its tunnels.
     async fn withdraw(&self) {
         info!("stopping");
+        self.ldp.stop();
         self.shared.step(|router, now| router.shutdown(now));
         self.shared.detection.lock().detector.shutdown(Instant::now());
         self.shared.switchover_bell.ring();

@@ -10,6 +10,7 @@ pub mod control;
 mod daemon;
 mod events;
 mod host;
+mod ldp;
 mod logging;
 mod metrics;
 mod realtime;

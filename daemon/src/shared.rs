@@ -9,7 +9,7 @@ use rtsc::pi::Mutex;
 use switchback_dataplane::Dataplane;
 use switchback_dataplane::netlink::LinkEvent;
 use switchback_mpls::{Frame, NextHop, Payload, RouterId};
-use switchback_router::{Event, Output, Router};
+use switchback_router::{Event, Liveness, Output, Router};
 use switchback_rsvp_te::{Route, Socket, Transmit};
 use tracing::{debug, error};
 
@@ -40,6 +40,7 @@ struct Core {
 /// Work that may wait for the kernel, and so is left to the main thread, outside the lock.
 pub(crate) enum Chore {
     Link(LinkEvent),
+    Liveness(Liveness),
     Route { to: RouterId, via: Option<NextHop> },
     Record(SystemTime, Event),
     Sweep,

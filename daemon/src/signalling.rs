@@ -101,7 +101,11 @@ fn work(daemon: &Daemon, buffer: &mut [u8]) -> bool {
     });
     for chore in shared.take_chores() {
         match chore {
-            Chore::Link(event) => daemon.host.borrow_mut().handle_link(event),
+            Chore::Link(event) => {
+                daemon.ldp.handle_link(&event);
+                daemon.host.borrow_mut().handle_link(event);
+            }
+            Chore::Liveness(liveness) => daemon.ldp.handle_liveness(liveness),
             Chore::Route { to, via } => daemon.host.borrow_mut().set_route(to, via),
             Chore::Record(time, event) => daemon.record(time, event),
             Chore::Sweep => daemon.sweep(),

@@ -102,7 +102,7 @@ pub struct Counters {
 }
 
 /// Sizes of the label tables.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Summary {
     /// FECs known, from routes or from neighbours.
@@ -203,6 +203,17 @@ impl fmt::Display for DownReason {
 impl Serialize for DownReason {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
+    }
+}
+
+impl Event {
+    /// The neighbour that it concerns.
+    pub fn neighbor(self) -> LdpId {
+        let (Self::SessionUp(id)
+        | Self::SessionDown(id, _)
+        | Self::SessionFailed(id, _)
+        | Self::EndOfLib(id)) = self;
+        id
     }
 }
 

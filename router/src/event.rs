@@ -56,6 +56,12 @@ pub enum EventKind {
     TunnelRerouted,
     /// A tunnel no longer carries traffic, or cannot be set up.
     TunnelDown,
+    /// An LDP session is operational.
+    LdpUp,
+    /// An LDP neighbour has advertised all its labels.
+    LdpComplete,
+    /// An LDP session has ended, or cannot start.
+    LdpDown,
     /// An LSP's probes show a defect.
     Defect,
     /// They no longer do.

@@ -5,10 +5,10 @@
 
 use std::ops::Bound;
 
-use switchback_ldp::Tunnel;
+use switchback_ldp::{self as ldp, Tunnel};
 use switchback_mpls::fib::Key;
 
-use crate::Router;
+use crate::{Event, EventKind, Router};
 
 impl Router {
     /// The tunnels that LDP may use now. An LSP that enters one inherits its protection, since a
@@ -21,5 +21,16 @@ impl Router {
             Some(Tunnel { id, tail: tunnel.config.to, beyond: wanted.beyond.clone() })
         });
         usable.collect()
+    }
+}
+
+impl From<ldp::Event> for Event {
+    fn from(event: ldp::Event) -> Self {
+        let kind = match event {
+            ldp::Event::SessionUp(_) => EventKind::LdpUp,
+            ldp::Event::EndOfLib(_) => EventKind::LdpComplete,
+            _ => EventKind::LdpDown,
+        };
+        Self::new(kind, event.neighbor().router.to_string(), event.to_string())
     }
 }

@@ -4,6 +4,7 @@
 //! each row, and ends with `{"done": …}` or `{"error": "…"}`.
 
 mod client;
+mod ldp;
 mod listener;
 mod request;
 mod rows;
@@ -11,6 +12,7 @@ mod server;
 mod show;
 
 pub use client::send;
+pub use ldp::LdpSubject;
 pub(crate) use listener::Listener;
 pub use request::{Name, Request, RsvpSubject, Subject};
 pub(crate) use rows::Pages;

@@ -4,6 +4,8 @@
 use clap::{Args, Subcommand};
 use serde::{Deserialize, Serialize};
 
+use super::LdpSubject;
+
 /// A command for a running daemon.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Subcommand)]
 #[serde(rename_all = "kebab-case")]
@@ -34,6 +36,9 @@ pub enum Subject {
     /// RSVP-TE's neighbours and counters
     #[command(subcommand)]
     Rsvp(RsvpSubject),
+    /// LDP's neighbours, bindings and Hello adjacencies
+    #[command(subcommand)]
+    Ldp(LdpSubject),
     /// The BFD sessions
     Bfd(Name),
     /// The forwarding entries as the kernel has them; with the name `drops`, the packets discarded

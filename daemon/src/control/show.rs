@@ -30,6 +30,7 @@ pub(super) async fn show(daemon: &Daemon, subject: Subject, rows: &mut Rows) -> 
         Subject::Rsvp(RsvpSubject::Counters) => {
             rows.send(shared.read(Router::rsvp_counter_rows)).await
         }
+        Subject::Ldp(subject) => super::ldp::show(&daemon.ldp, subject, rows).await,
         Subject::Bfd(name) => {
             let sessions = shared.detection.lock().detector.rows(now);
             rows.only(name).send(sessions).await

@@ -1,6 +1,7 @@
 //! Prometheus metrics. Those of things that happen are kept here; those of state are read from the
 //! router at each [`scrape`].
 
+mod ldp;
 mod scrape;
 
 use std::net::SocketAddr;
@@ -16,6 +17,7 @@ use socket2::SockRef;
 use switchback_router::{Event, EventKind};
 use tokio::net::{TcpListener, TcpSocket};
 
+use crate::ldp::Ldp;
 use crate::shared::Shared;
 
 /// From what a veth takes, past the 50 ms that recovery is held to.
@@ -130,8 +132,8 @@ pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener> {
         .with_context(|| format!("cannot serve metrics on {address}; set another `metrics-listen`"))
 }
 
-pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>) -> Result<()> {
-    let page = async move || match scrape::text(&shared).await {
+pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>, ldp: Arc<Ldp>) -> Result<()> {
+    let page = async move || match scrape::text(&shared, &ldp).await {
         Ok(text) => Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text)),
         Err(error) => Err((StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}"))),
     };

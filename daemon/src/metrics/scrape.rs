@@ -11,17 +11,19 @@ use switchback_router::show::{Active, State, TunnelRow};
 
 use super::{label, register};
 use crate::control::Pages;
+use crate::ldp::Ldp;
 use crate::logging;
 use crate::shared::Shared;
 
 /// How many tunnels get series of their own: the first, by name.
 const NAMED_TUNNELS: usize = 100;
 
-pub(super) async fn text(shared: &Shared) -> Result<String> {
+pub(super) async fn text(shared: &Shared, ldp: &Ldp) -> Result<String> {
     let scrape = Scrape(Registry::new());
     tunnels(&scrape, shared).await?;
     network(&scrape, shared)?;
     rsvp(&scrape, shared)?;
+    super::ldp::scrape(&scrape, ldp)?;
     detection(&scrape, shared)?;
     host(&scrape, shared)?;
     Ok(TextEncoder::new()

@@ -118,6 +118,7 @@ impl Worker {
             }
             for liveness in self.detect(deadline) {
                 shared.step(|router, now| router.handle_liveness(now, liveness));
+                shared.defer(Chore::Liveness(liveness));
             }
             let is_due = recovery_due.is_some_and(|at| at <= Instant::now());
             if is_due {
