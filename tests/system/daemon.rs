@@ -1,0 +1,230 @@
+//! The daemon as a process on a host: its start, its sockets and its end.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::process::Command;
+
+use anyhow::Result;
+use switchback_lab::{Lab, Network, wait_until};
+
+use crate::common::{
+    BINARY, PACE, assert_mentions, complaint, line, metric, rows, start, wait_for_all,
+};
+
+fn lone_router(settings: &str) -> Result<Lab> {
+    let mut network = Network::new();
+    network.router("r1").configure("r1", settings)?;
+    Lab::build(network)
+}
+
+fn daemon_command(lab: &Lab) -> Result<Command> {
+    let mut command = lab.node("r1")?.command(BINARY);
+    command.args(["daemon", "--config"]).arg(lab.config_path("r1"));
+    Ok(command)
+}
+
+#[test]
+fn interfaces_may_appear_after_the_start_and_come_back_after_going() -> Result<()> {
+    let mut network = Network::new();
+    network.link("r1", "r2").unplugged();
+    network.host("h1", "r1").host("h2", "r2").configure_interfaces("bfd = {}")?;
+    network.tunnel("r1", "r2", "")?.tunnel("r2", "r1", "")?;
+    let lab = start(network)?;
+    wait_for_all(&lab, "r1", "bfd", |it| it["reason"] == "no such interface")?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["state"] == "down" && it["reason"].is_string())?;
+
+    for _ in 0..2 {
+        lab.plug("r1", "r2")?;
+        lab.ping("h1", "h2")?;
+        lab.ping("r1", "r2")?;
+        wait_for_all(&lab, "r1", "bfd", |it| it["state"] == "up")?;
+        for router in ["r1", "r2"] {
+            lab.node(router)?.shell("ip link delete eth1")?;
+        }
+        wait_for_all(&lab, "r1", "bfd", |it| it["reason"] == "no such interface")?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_clean_stop_tears_down_tunnels_and_leaves_nothing_on_the_host() -> Result<()> {
+    let mut lab = Lab::build(line()?)?;
+    let state = |lab: &Lab| {
+        lab.node("r1")?.shell("ip -o link | cut -d: -f2; ip route; tc filter show dev eth1 ingress")
+    };
+    let before = state(&lab)?;
+    lab.start_all(BINARY)?;
+    lab.ping("h1", "h3")?;
+    lab.ping("r1", "r3")?;
+    assert_mentions(&state(&lab)?, &["10.255.0.3 via", "bpf"]);
+
+    assert!(lab.stop("r1")?.success());
+    assert_eq!(state(&lab)?, before);
+    assert!(!lab.socket_path("r1").exists());
+    lab.wait_for("r3", "lsps", |lsps| rows(lsps).iter().all(|lsp| lsp["name"] != "r1-r3"))?;
+    assert!(
+        metric(
+            &lab,
+            "r2",
+            r#"switchback_rsvp_messages_total{direction="received",type="PathTear"}"#
+        )? >= 1.0
+    );
+    Ok(())
+}
+
+#[test]
+fn forwarding_outlives_a_killed_daemon_and_a_new_one_takes_over() -> Result<()> {
+    let mut lab = start(line()?)?;
+    let traffic = lab.traffic("h1", "h3", PACE)?;
+    lab.kill("r2")?;
+    assert_eq!(traffic.finish()?.lost, 0);
+
+    lab.start(BINARY, &["r2"])?;
+    lab.wait_for("r2", "lsps", |lsps| {
+        rows(lsps).iter().filter(|it| it["state"] == "up").count() == 2
+    })?;
+    lab.ping("h1", "h3")
+}
+
+#[test]
+fn only_root_and_the_control_group_may_use_the_socket() -> Result<()> {
+    let (nobody, nogroup, other) = ("--reuid=65534", "--regid=65534", "--regid=12345");
+    for (settings, group_may) in [("", false), ("control-group = 'nogroup'", true)] {
+        let mut lab = lone_router(settings)?;
+        lab.start_all(BINARY)?;
+        // The build's folder may be closed to other users.
+        let binary = lab.folder().join("switchback");
+        fs::copy(BINARY, &binary)?;
+        let show_as = |group| {
+            let mut command = Command::new("setpriv");
+            command.args([nobody, group, "--clear-groups"]).arg(&binary);
+            command.arg("--socket").arg(lab.socket_path("r1")).args(["show", "tunnels"]);
+            command
+        };
+        assert_eq!(lab.cli("r1", "show tunnels")?, "(none)\n");
+        assert_eq!(show_as(nogroup).output()?.status.success(), group_may);
+        assert_mentions(&complaint(&mut show_as(other))?, &["Permission denied", "control-group"]);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_daemon_that_cannot_start_says_why_and_harms_nothing() -> Result<()> {
+    let mut lab = lone_router("")?;
+    fs::write(lab.socket_path("r1"), "precious")?;
+    assert_mentions(&complaint(&mut daemon_command(&lab)?)?, &["r1.sock", "not a socket"]);
+    assert_eq!(fs::read_to_string(lab.socket_path("r1"))?, "precious");
+    fs::remove_file(lab.socket_path("r1"))?;
+
+    let mut unprivileged = lab.node("r1")?.command("setpriv");
+    unprivileged.args([
+        "--bounding-set=-net_admin",
+        "--inh-caps=-all",
+        BINARY,
+        "daemon",
+        "--config",
+    ]);
+    assert_mentions(
+        &complaint(unprivileged.arg(lab.config_path("r1")))?,
+        &["CAP_NET_ADMIN", "root"],
+    );
+
+    lab.start_all(BINARY)?;
+    assert_mentions(&complaint(&mut daemon_command(&lab)?)?, &["another Switchback daemon"]);
+    lab.show("r1", "tunnels")?;
+
+    let lab = lone_router("control-group = 'no-such-group'")?;
+    assert_mentions(&complaint(&mut daemon_command(&lab)?)?, &["control-group", "no-such-group"]);
+    Ok(())
+}
+
+#[test]
+fn bad_requests_get_errors_and_the_daemon_carries_on() -> Result<()> {
+    let mut lab = lone_router("")?;
+    lab.start_all(BINARY)?;
+    let _idle = UnixStream::connect(lab.socket_path("r1"))?;
+    for request in
+        [b"{\"show\": \"everything\"}\n".to_vec(), b"\xff\n".to_vec(), vec![b'['; 65_537]]
+    {
+        let mut stream = UnixStream::connect(lab.socket_path("r1"))?;
+        stream.write_all(&request)?;
+        let mut answer = String::new();
+        stream.read_to_string(&mut answer)?;
+        assert!(answer.starts_with(r#"{"error":"#), "{answer}");
+    }
+    let unknown = lab.cli("r1", "show tunnels absent").unwrap_err();
+    assert_mentions(&unknown.to_string(), &["nothing here is named \"absent\""]);
+    Ok(())
+}
+
+#[test]
+fn tables_json_and_metrics_tell_the_same_story() -> Result<()> {
+    let name = r#"a"b\c,<d>"#;
+    let mut network = line()?;
+    network.configure_interfaces("bfd = {}")?;
+    network.tunnel("r1", "r2", &format!("name = '{name}'\nbandwidth = '2.5G'"))?;
+    let lab = start(network)?;
+    let tunnels = wait_for_all(&lab, "r1", "tunnels", |it| it["state"] == "up")?;
+    wait_for_all(&lab, "r1", "bfd", |it| it["state"] == "up" && it["downs"] == 0)?;
+    lab.ping("h1", "h3")?;
+
+    assert_eq!((&tunnels[0]["name"], &tunnels[0]["protected"]), (&name.into(), &false.into()));
+    for (subject, parts) in [
+        ("tunnels", &["NAME", name, "2.5G", "r1 r2 r3"][..]),
+        ("lsps", &["IN LABEL", "r3-r1"]),
+        ("lsps r1-r3", &["history:", "downstream:"]),
+        ("backups", &["(none)"]),
+        ("protection", &["(none)"]),
+        ("capacity", &["eth1", "2.51G"]),
+        ("bfd", &["eth1", "10.2.1.2"]),
+        ("forwarding", &["10.1.2.0/24", "push"]),
+        ("forwarding drops", &["no-entry"]),
+        ("topology", &["10.2.2.1"]),
+        ("events", &["tunnel-up"]),
+    ] {
+        assert_mentions(&lab.cli("r1", &format!("show {subject}"))?, parts);
+    }
+    assert_eq!(metric(&lab, "r1", r#"switchback_tunnels{state="unprotected"}"#)?, 2.0);
+    assert_eq!(metric(&lab, "r1", r#"switchback_tunnel_up{tunnel="a\"b\\c,<d>"}"#)?, 1.0);
+    assert_eq!(metric(&lab, "r1", r#"switchback_bfd_up{interface="eth1"}"#)?, 1.0);
+    let reserved = r#"switchback_link_reserved_bytes_per_second{interface="eth1"}"#;
+    assert_eq!(metric(&lab, "r1", reserved)?, 2.51e9 / 8.0);
+    wait_until("lateness is measured", || {
+        Ok(metric(
+            &lab,
+            "r1",
+            r#"switchback_event_loop_lateness_seconds_count{thread="switchover"}"#,
+        )? > 0.0)
+    })?;
+
+    let manual = include_str!("../../docs/metrics.md");
+    for line in
+        lab.metrics("r1")?.lines().filter_map(|line| line.strip_prefix("# TYPE switchback_"))
+    {
+        let family = line.split(' ').next().unwrap();
+        assert!(manual.contains(&format!("`{family}`")), "docs/metrics.md lacks {family}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_daemon_that_was_stalled_does_not_blame_its_neighbor() -> Result<()> {
+    let mut network = Network::new();
+    network
+        .path(&["r1", "r2"])
+        .configure_interfaces("bfd = { interval = '50ms', multiplier = 4 }")?;
+    // r1 tells r2 to be patient with it, and itself expects to hear from r2 every 200 ms.
+    network.configure("r1", "[[interface]]\nname = 'eth1'\nbfd.multiplier = 255")?;
+    let lab = start(network)?;
+    let up =
+        wait_for_all(&lab, "r1", "bfd", |it| it["state"] == "up" && it["detection_ms"] == 200.0)?;
+    lab.daemon("r1")?.signal("SIGSTOP")?;
+    switchback_lab::pause(std::time::Duration::from_secs(1))?;
+    lab.daemon("r1")?.signal("SIGCONT")?;
+    let heard = |session: &serde_json::Value| session["received"].as_u64();
+    let after =
+        lab.wait_for("r1", "bfd", |now| heard(&now[0]) > heard(&up[0]).map(|count| count + 25))?;
+    assert_eq!(after[0]["downs"], 0);
+    Ok(())
+}

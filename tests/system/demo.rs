@@ -1,0 +1,97 @@
+//! `switchback demo`.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::sync::Mutex;
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+use switchback_lab::{Process, wait_until};
+use tempfile::TempDir;
+
+use crate::common::{BINARY, assert_mentions, complaint, rows};
+
+/// Ten unoptimised daemons with BFD at 3.3 ms take much of a small machine, so one demo runs at a time.
+static TURN: Mutex<()> = Mutex::new(());
+
+/// The demonstration, with its lab's folder in `scratch`.
+fn demo(scratch: &Path) -> Command {
+    let mut command = Command::new(BINARY);
+    command.arg("demo").env("TMPDIR", scratch);
+    command
+}
+
+fn names_in(folder: &Path) -> Result<Vec<String>> {
+    fs::read_dir(folder)?.map(|entry| Ok(entry?.file_name().display().to_string())).collect()
+}
+
+#[test]
+fn the_demo_reports_both_failures_and_cleans_up() -> Result<()> {
+    let _turn = TURN.lock();
+    let scratch = TempDir::new()?;
+    let output = demo(scratch.path()).arg("--json").output()?;
+    let story = String::from_utf8(output.stderr)?;
+    assert!(output.status.success(), "{story}");
+    assert_mentions(
+        &story,
+        &["detected", "notified", "reserved", "switched", "reverted", "Outage"],
+    );
+
+    let report: Value = serde_json::from_slice(&output.stdout)?;
+    let failures = rows(&report["failures"]);
+    assert_eq!(failures.iter().map(|it| &it["kind"]).collect::<Vec<_>>(), ["carrier", "silent"]);
+    for failure in failures {
+        let [outage, lost, sent] =
+            ["outage_ms", "lost", "sent"].map(|key| failure[key].as_f64().unwrap());
+        assert!(lost < sent && (lost > 0.0) == (outage > 0.0), "{failure}");
+    }
+    assert_eq!(names_in(scratch.path())?, [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn the_demo_cleans_up_when_interrupted_half_built_or_running_and_when_killed() -> Result<()> {
+    let _turn = TURN.lock();
+    for (signal, milestone) in
+        [("SIGINT", "topology.toml"), ("SIGINT", "r10.sock"), ("SIGKILL", "r10.sock")]
+    {
+        let (scratch, logs) = (TempDir::new()?, TempDir::new()?);
+        let mut process = Process::spawn(&mut demo(scratch.path()), &logs.path().join("demo.log"))?;
+        let mut lab = String::new();
+        wait_until(&format!("the lab has {milestone}"), || {
+            lab = names_in(scratch.path())?.pop().context("no lab yet")?;
+            Ok(scratch.path().join(&lab).join(milestone).exists())
+        })?;
+        process.signal(signal)?;
+        let status = process.wait()?;
+
+        let is_gone = || {
+            let has_namespace =
+                names_in(Path::new("/run/netns"))?.iter().any(|name| name.starts_with(&lab));
+            let command_line =
+                |pid: &String| fs::read_to_string(format!("/proc/{pid}/cmdline")).ok();
+            let has_daemon = names_in(Path::new("/proc"))?
+                .iter()
+                .filter_map(command_line)
+                .any(|it| it.contains(&lab));
+            anyhow::Ok(!has_namespace && !has_daemon && names_in(scratch.path())?.is_empty())
+        };
+        if signal == "SIGINT" {
+            assert_eq!((status.code(), is_gone()?), (Some(130), true), "{}", process.log());
+        } else {
+            wait_until("the lab is gone", is_gone)?;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn the_demo_names_the_privilege_that_it_lacks() -> Result<()> {
+    let mut command = Command::new("setpriv");
+    command.args(["--bounding-set=-sys_admin", "--inh-caps=-all", BINARY, "demo"]);
+    let error = complaint(&mut command)?;
+    assert_mentions(&error, &["CAP_SYS_ADMIN", "root"]);
+    assert!(!error.contains("CAP_NET_RAW"), "{error}");
+    Ok(())
+}

@@ -1,0 +1,10 @@
+//! The whole product, through its binary: real daemons in network namespaces. These tests need root.
+//!
+//! They assert what happens and never how fast; speed is for the benchmarks.
+
+mod cli;
+mod common;
+mod daemon;
+mod demo;
+mod recovery;
+mod reload;
