@@ -1,14 +1,20 @@
 //! Carrying out what segment recovery decides: backups become LSPs, and selections become writes.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
-use switchback_mpls::NextHop;
 use switchback_mpls::fib::{Change, GroupId, TunnelId};
+use switchback_mpls::{Deadlines, NextHop};
 use switchback_recovery::pssrm::{self, BackupId, BackupStatus, Output};
 use switchback_rsvp_te::packet::{ErrorSpec, Priorities, Private};
 use switchback_rsvp_te::{self as rsvp, LspId};
 
+use switchback_topology::Hop;
+
 use crate::{Event, EventKind, Router, objects, recorded, sessions};
+
+/// A guaranteed backup's needs are gathered for this long, so that a burst of LSPs costs one Path.
+const GATHERING: Duration = Duration::from_millis(10);
 
 /// The LSPs behind the backups that start here.
 #[derive(Debug, Default)]
@@ -17,6 +23,8 @@ pub(crate) struct Backups {
     by_lsp: BTreeMap<LspId, BackupId>,
     /// The groups whose LSPs are being brought up to date, each with the last LSP done.
     resignalling: BTreeMap<GroupId, Option<LspId>>,
+    /// The guaranteed backups whose needs have changed, and when to say so.
+    stale_needs: Deadlines<BackupId>,
 }
 
 #[derive(Debug)]
@@ -26,11 +34,13 @@ struct Signalled {
     lsp: LspId,
     /// Its first hop, while it is up.
     held: Option<NextHop>,
+    /// The hop that has no room for its needs.
+    short_hop: Option<Hop>,
 }
 
 impl Backups {
-    pub(crate) fn has_work(&self) -> bool {
-        !self.resignalling.is_empty()
+    pub(crate) fn poll_timeout(&self, now: Instant) -> Option<Instant> {
+        (!self.resignalling.is_empty()).then_some(now).or(self.stale_needs.earliest())
     }
 
     pub(crate) fn lsp(&self, id: BackupId) -> Option<LspId> {
@@ -45,6 +55,7 @@ impl Router {
                 self.outbox.change(Change::Select(group, selection))
             }
             Output::Signal(id) => self.signal_backup(id),
+            Output::SetAside(id) => self.backups.stale_needs.set_no_later(id, self.now + GATHERING),
             Output::Tear(id) => self.tear_backup(id),
             Output::Resize(id, bandwidth) => {
                 let Some(lsp) = self.backups.lsp(id) else { return };
@@ -58,8 +69,13 @@ impl Router {
         }
     }
 
-    /// Brings one LSP's signalling into line with its group.
-    pub(crate) fn resignal_next(&mut self) {
+    /// Brings one backup's needs, and one working LSP's signalling, up to date.
+    pub(crate) fn tend_backups(&mut self) {
+        if let Some(id) = self.backups.stale_needs.pop_due(self.now)
+            && let Some(lsp) = self.backups.lsp(id)
+        {
+            self.put_private(lsp, objects::NEEDS, self.needs_object(id));
+        }
         let Some((group, done)) = self.backups.resignalling.pop_first() else { return };
         if let Some(lsp) = self.pssrm.next_member(group, done) {
             self.backups.resignalling.insert(group, Some(lsp));
@@ -73,9 +89,11 @@ impl Router {
             return false;
         };
         let (onward, reserved, reason) = (lsp.downstream(), lsp.reserved(), lsp.down_reason());
-        let next_hop = onward.map(|onward| onward.next_hop);
+        let (next_hop, short_hop) =
+            (onward.map(|onward| onward.next_hop), self.short_hop(lsp.id()));
         let Some(signalled) = self.backups.signalled.get_mut(&id) else { return true };
         let held = std::mem::replace(&mut signalled.held, next_hop);
+        let was_short = std::mem::replace(&mut signalled.short_hop, short_hop);
         if held != next_hop {
             let name = signalled.name.clone();
             let changes = next_hop.map(Change::Hold).into_iter().chain(held.map(Change::Release));
@@ -93,7 +111,29 @@ impl Router {
             None if held.is_some() => self.tell_recovery(id, BackupStatus::Down { blame: None }),
             None => {}
         }
+        if short_hop != was_short {
+            let groups = self.pssrm.backup(id).into_iter().flat_map(|backup| backup.groups());
+            self.backups.resignalling.extend(groups.map(|group| (group, None)));
+            short_hop.into_iter().for_each(|hop| self.tell_recovery(id, BackupStatus::NoRoom(hop)));
+        }
         true
+    }
+
+    /// Whether a backup is up and, if guaranteed, has its needs set aside.
+    pub(crate) fn is_ready(&self, id: BackupId) -> bool {
+        self.pssrm.backup(id).is_some_and(|backup| backup.ingress().is_some())
+            && self
+                .backups
+                .signalled
+                .get(&id)
+                .is_some_and(|signalled| signalled.short_hop.is_none())
+    }
+
+    fn needs_object(&self, id: BackupId) -> Option<Private> {
+        self.pssrm.backup(id).filter(|backup| backup.is_guaranteed())?;
+        let mut data = Vec::new();
+        self.pssrm.needs(&self.network.topology, id).encode(&mut data);
+        Some(Private::new(objects::NEEDS, data))
     }
 
     pub(crate) fn on_backup_error(&mut self, lsp: LspId, error: ErrorSpec) {
@@ -142,12 +182,15 @@ impl Router {
         request.priorities =
             Priorities { setup: backup.priorities().setup, hold: backup.priorities().hold };
         request.private.push(Private::new(objects::BACKUP, Vec::new()));
+        request.private.extend(self.needs_object(id));
         request.urgent = true;
         let blame = route.first().copied();
         match self.speaker.signal(self.now, request) {
             Ok(lsp) => {
                 self.backups.by_lsp.insert(lsp, id);
-                self.backups.signalled.insert(id, Signalled { name, session, lsp, held: None });
+                self.backups
+                    .signalled
+                    .insert(id, Signalled { name, session, lsp, held: None, short_hop: None });
             }
             Err(_) => {
                 self.sessions.release(session);
@@ -157,7 +200,7 @@ impl Router {
     }
 
     fn tear_backup(&mut self, id: BackupId) {
-        let Some(Signalled { name, session, lsp, held }) = self.backups.signalled.remove(&id)
+        let Some(Signalled { name, session, lsp, held, .. }) = self.backups.signalled.remove(&id)
         else {
             return;
         };
@@ -177,7 +220,7 @@ impl Router {
 
     fn announce_recovery(&mut self, id: GroupId, event: pssrm::Event) {
         let Some(group) = self.pssrm.group(id) else { return };
-        let (topology, flood) = (&self.network.topology, &self.network.flood);
+        let topology = &self.network.topology;
         let tail = topology
             .routers(group.route())
             .last()
@@ -209,17 +252,7 @@ impl Router {
             }
             _ => return,
         };
-        let failures = group
-            .route()
-            .iter()
-            .filter_map(|&hop| Some((flood.failed_at(topology, hop.link())?, hop)));
-        let latest = failures.max().filter(|_| kind != EventKind::Reverted);
-        let elapsed = latest.map(|(at, _)| self.now.saturating_duration_since(at));
-        let cause = latest
-            .and_then(|(_, hop)| self.port(hop))
-            .filter(|port| !port.is_up())
-            .map(|port| port.cause());
-        self.outbox.event(Event { cause, elapsed, ..Event::new(kind, subject, message) });
+        self.outbox.event(self.since_failure(Event::new(kind, subject, message), group.route()));
         if kind == EventKind::RecoveryFailed {
             self.tunnels.review();
         }

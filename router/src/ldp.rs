@@ -3,10 +3,8 @@
 //! The LDP speaker is not part of [`Router`]: its work grows with the routing table, and must never
 //! hold the lock that a switchover needs. The two share only the label pool and what is here.
 
-use std::ops::Bound;
-
 use switchback_ldp::{self as ldp, Tunnel};
-use switchback_mpls::fib::Key;
+use switchback_mpls::RouterId;
 
 use crate::{Event, EventKind, Router};
 
@@ -16,9 +14,8 @@ impl Router {
     pub fn ldp_tunnels(&self) -> Vec<Tunnel> {
         let usable = self.config.ldp.tunnels.iter().filter_map(|wanted| {
             let id = self.tunnel_id(&wanted.name)?;
-            self.outbox.entry(Key::Tunnel(id))?;
-            let (_, tunnel) = self.tunnels.from(Bound::Included(&wanted.name)).next()?;
-            Some(Tunnel { id, tail: tunnel.config.to, beyond: wanted.beyond.clone() })
+            let tail = RouterId(self.speaker.lsp(self.tunnel_lsp(id)?)?.session().destination);
+            Some(Tunnel { id, tail, beyond: wanted.beyond.clone() })
         });
         usable.collect()
     }

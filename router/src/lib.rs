@@ -31,7 +31,9 @@ mod reverse;
 mod router;
 mod routing;
 mod sessions;
+mod shared;
 pub mod show;
+mod sinks;
 mod tunnels;
 
 pub use detector::{BfdDatagram, BfdRow, Detector};
@@ -39,3 +41,5 @@ pub use event::{Event, EventKind};
 pub use liveness::{Cause, Liveness};
 pub use output::Output;
 pub use router::Router;
+pub use switchback_recovery::selector::Command;
+pub use tunnels::CommandError;

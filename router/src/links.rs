@@ -10,6 +10,7 @@ use switchback_rsvp_te::{self as rsvp};
 use switchback_topology::{Hop, Link};
 
 use crate::config::{RsvpKeyConfig, UnnumberedConfig};
+use crate::router::Network;
 use crate::{Cause, Event, EventKind, Liveness, Router, objects};
 
 /// An interface of the host.
@@ -178,6 +179,7 @@ impl Router {
         self.routes.are_stale = true;
         self.trails.review(self.now);
         self.tunnels.review();
+        self.sinks.review();
     }
 
     /// A hop's two routers, as in `r1-r2`.
@@ -188,6 +190,20 @@ impl Router {
     pub(crate) fn route_names(&self, route: &[Hop]) -> Vec<String> {
         let topology = &self.network.topology;
         topology.routers(route).map(|router| topology.name(router)).collect()
+    }
+
+    /// Adds to an event the time since a route's latest failure, and its cause if it was found here.
+    pub(crate) fn since_failure(&self, event: Event, route: &[Hop]) -> Event {
+        let Network { topology, flood, .. } = &self.network;
+        let latest = route
+            .iter()
+            .filter_map(|&hop| Some((flood.failed_at(topology, hop.link())?, hop)))
+            .max();
+        let Some((at, hop)) = latest.filter(|_| event.kind != EventKind::Reverted) else {
+            return event;
+        };
+        let cause = self.port(hop).filter(|port| !port.is_up()).map(Port::cause);
+        Event { cause, elapsed: Some(self.now.saturating_duration_since(at)), ..event }
     }
 
     fn announce_link(&mut self, hop: Hop, failed_at: Option<Instant>) {

@@ -20,18 +20,19 @@ struct Membership {
 
 impl Router {
     pub(crate) fn on_lsp_changed(&mut self, id: LspId) {
+        self.update_share(id);
         if self.on_backup_changed(id) {
             return;
         }
         self.steer_return_traffic(id);
-        let membership = self.protect(id);
+        let membership = self.join_group(id);
+        let ends_here = self.speaker.lsp(id).is_some_and(|lsp| lsp.role() == Role::Tail);
+        let last_action = ends_here.then(|| self.terminate(id));
         let Some(lsp) = self.speaker.lsp(id) else { return };
         // On a backup, the working leg is kept though its reservation has lapsed.
         let onward = lsp.last_downstream().filter(|_| lsp.is_up() || lsp.detour().is_some());
-        let entry = match lsp.role() {
-            Role::Tail => Some(Action::Pop.into()),
-            _ => onward.map(|onward| forwarding(onward, membership)),
-        };
+        let entry =
+            last_action.map(Entry::from).or(onward.map(|onward| forwarding(onward, membership)));
         if let Some(label) = lsp.reverse_in_label() {
             let onward = lsp.reverse().map(|onward| forwarding(onward, None));
             let reverse = if lsp.role() == Role::Head { Some(Action::Pop.into()) } else { onward };
@@ -52,11 +53,13 @@ impl Router {
             self.outbox.write(Key::Label(label), None);
         }
         self.pssrm.forget(self.network.at(self.now), id);
+        self.leave_sink(id);
+        self.update_share(id);
     }
 
     /// Puts an LSP in the group that it belongs to, if any, and makes its signalling tell of that
     /// group's backups.
-    fn protect(&mut self, id: LspId) -> Option<Membership> {
+    fn join_group(&mut self, id: LspId) -> Option<Membership> {
         let lsp = self.speaker.lsp(id)?;
         let topology = &self.network.topology;
         let Some((route, working)) = self.as_working(lsp) else {
@@ -84,7 +87,7 @@ impl Router {
                 .filter(|_| lsp.detour().is_some_and(|detour| detour.merge == merge));
             *merge_label = answered.or(route.label_at(topology, merge))?;
             let Some((label, next_hop)) = backup.ingress() else { continue };
-            ready.push(Segment { branch: self.id, merge });
+            ready.extend(self.is_ready(backup_id).then_some(Segment { branch: self.id, merge }));
             flags |= RouteHop::PROTECTION_AVAILABLE;
             if next_router != Some(merge) {
                 flags |= RouteHop::NODE_PROTECTION;
@@ -114,7 +117,8 @@ impl Router {
             return None;
         }
         let topology = &self.network.topology;
-        let wanted = objects::segments(objects::SEGMENTS_WANTED, &lsp.path_private());
+        let private = lsp.path_private();
+        let wanted = objects::segments(objects::SEGMENTS_WANTED, &private);
         let (route, mut working) = match wanted {
             Some(mut segments)
                 if lsp.role() == Role::Head || segments.iter().any(|s| s.branch == self.id) =>
@@ -126,6 +130,7 @@ impl Router {
                 working.priorities =
                     Priorities { setup: lsp.priorities().setup, hold: lsp.priorities().hold };
                 working.affinities = recorded::affinities(lsp);
+                working.is_guaranteed = private.iter().any(|object| object.is(objects::GUARANTEED));
                 (route, working)
             }
             Some(_) => return None,

@@ -22,6 +22,8 @@ use crate::output::Outbox;
 use crate::reverse::ReturnPrefixes;
 use crate::routing::Routes;
 use crate::sessions::Sessions;
+use crate::shared::SharedCapacity;
+use crate::sinks::Sinks;
 use crate::tunnels::Tunnels;
 
 /// One router's control plane. The [crate's documentation](crate) gives the order of calls.
@@ -40,6 +42,8 @@ pub struct Router {
     pub(crate) tunnels: Tunnels,
     pub(crate) backups: Backups,
     pub(crate) trails: Trails,
+    pub(crate) shared: SharedCapacity,
+    pub(crate) sinks: Sinks,
     pub(crate) routes: Routes,
     pub(crate) return_prefixes: ReturnPrefixes,
     pub(crate) outbox: Outbox,
@@ -83,6 +87,8 @@ impl Router {
             tunnels: Tunnels::default(),
             backups: Backups::default(),
             trails: Trails::default(),
+            shared: SharedCapacity::default(),
+            sinks: Sinks::default(),
             routes: Routes::default(),
             return_prefixes: ReturnPrefixes::default(),
             outbox: Outbox::default(),
@@ -154,7 +160,9 @@ impl Router {
     pub fn handle_timeout(&mut self, now: Instant) {
         self.advance(now);
         self.update_routes();
-        self.resignal_next();
+        self.tend_sinks();
+        self.tend_backups();
+        self.retry_shares();
         self.tend_tunnels();
         self.tend_trails();
         if self.speaker.poll_timeout().is_some_and(|at| at <= self.now) {
@@ -166,12 +174,19 @@ impl Router {
     /// When [`handle_timeout`](Self::handle_timeout) is next due: a time that has already come, while
     /// work is left.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let work = (self.routes.are_stale || self.backups.has_work() || self.tunnels.has_work())
-            .then_some(self.now);
-        [work, self.tunnels.poll_timeout(), self.trails.poll_timeout(), self.speaker.poll_timeout()]
-            .into_iter()
-            .flatten()
-            .min()
+        let work = (self.routes.are_stale || self.tunnels.has_work()).then_some(self.now);
+        [
+            work,
+            self.tunnels.poll_timeout(),
+            self.backups.poll_timeout(self.now),
+            self.sinks.poll_timeout(self.now),
+            self.shared.poll_timeout(),
+            self.trails.poll_timeout(),
+            self.speaker.poll_timeout(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     /// The next thing to apply.

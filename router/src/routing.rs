@@ -23,6 +23,8 @@ pub(crate) struct Demand {
     pub(crate) bandwidth: Bandwidth,
     pub(crate) setup_priority: u8,
     pub(crate) affinities: Affinities,
+    /// Whether it may count on the protection capacity that is set aside.
+    pub(crate) may_share: bool,
 }
 
 impl Router {
@@ -55,7 +57,10 @@ impl Router {
         let room = if self.network.topology.from(hop).router == self.id {
             let own = self.next_hop(hop).and_then(|next_hop| self.speaker.link(next_hop.interface));
             let Some(own) = own else { return false };
-            own.bandwidth + held - self.speaker.reserved_at(own.id, demand.setup_priority)
+            let set_aside = self.shared.reserve(own.id);
+            let free =
+                own.bandwidth + held - self.speaker.reserved_at(own.id, demand.setup_priority);
+            if demand.may_share { free } else { free - set_aside }
         } else {
             let unreserved = self.network.topology.unreserved(hop, demand.setup_priority);
             unreserved.map_or(link.bandwidth, |unreserved| unreserved + held)
@@ -81,6 +86,7 @@ impl Router {
             bandwidth: lsp.requested(),
             setup_priority: lsp.priorities().setup,
             affinities: recorded::affinities(lsp),
+            may_share: false,
         };
         let search = |with_optional: bool| {
             topology.shortest_path(self.id, topology.owner(toward)?, |hop| {

@@ -58,19 +58,29 @@ impl Topology {
         to: RouterId,
         usable: impl Fn(Hop) -> bool,
     ) -> Option<Vec<Hop>> {
-        self.search(from, Some(to), usable).route_to(to)
+        self.cheapest_path(from, to, |hop| usable(hop).then(|| self.cost(&[hop])))
+    }
+
+    /// The same by other costs than the metrics. A hop that has no cost is unusable.
+    pub fn cheapest_path(
+        &self,
+        from: RouterId,
+        to: RouterId,
+        cost: impl Fn(Hop) -> Option<u64>,
+    ) -> Option<Vec<Hop>> {
+        self.search(from, Some(to), cost).route_to(to)
     }
 
     /// [`shortest_path`](Self::shortest_path) to every router at once.
     pub fn shortest_paths(&self, from: RouterId, usable: impl Fn(Hop) -> bool) -> Tree<'_> {
-        self.search(from, None, usable)
+        self.search(from, None, |hop| usable(hop).then(|| self.cost(&[hop])))
     }
 
     fn search(
         &self,
         from: RouterId,
         goal: Option<RouterId>,
-        usable: impl Fn(Hop) -> bool,
+        cost_of: impl Fn(Hop) -> Option<u64>,
     ) -> Tree<'_> {
         let mut reached = BTreeMap::new();
         let mut frontier = BinaryHeap::from([Reverse((0u64, 0u32, None, from))]);
@@ -84,8 +94,16 @@ impl Topology {
             }
             for &hop in self.leaving(router) {
                 let next = self.to(hop).router;
-                if !reached.contains_key(&next) && self.is_open(hop.link()) && usable(hop) {
-                    frontier.push(Reverse((cost + self.cost(&[hop]), length + 1, Some(hop), next)));
+                if !reached.contains_key(&next)
+                    && self.is_open(hop.link())
+                    && let Some(step) = cost_of(hop)
+                {
+                    frontier.push(Reverse((
+                        cost.saturating_add(step),
+                        length + 1,
+                        Some(hop),
+                        next,
+                    )));
                 }
             }
         }

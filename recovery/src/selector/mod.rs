@@ -105,6 +105,18 @@ impl Command {
     }
 }
 
+impl Request {
+    /// Whether a command is accepted while this request stands.
+    pub fn permits(self, command: Command) -> Result<(), Outranked> {
+        let is_outranked = match command.request() {
+            Self::NoRequest => false,
+            Self::ManualSwitch => self >= Self::ManualSwitch,
+            request => self > request,
+        };
+        if is_outranked { Err(Outranked(self)) } else { Ok(()) }
+    }
+}
+
 impl Selector {
     /// A selector on the working LSP, with no defect and no command.
     pub fn new(settings: Settings) -> Self {
@@ -125,30 +137,21 @@ impl Selector {
         self.handle_timeout(now);
     }
 
-    /// An LSP has entered or left a defect.
-    pub fn handle_signal(&mut self, now: Instant, side: Side, has_failed: bool) {
-        let signal = &mut self.signals[side as usize];
-        *signal = match (*signal, has_failed) {
-            (_, false) => Signal::Good,
-            (Signal::Good, true) => Signal::HeldOff { until: now + self.settings.hold_off },
-            (unchanged, true) => unchanged,
-        };
+    /// Says whether the working LSP and the protection LSP are in a defect.
+    pub fn handle_signals(&mut self, now: Instant, have_failed: [bool; 2]) {
+        for (signal, has_failed) in self.signals.iter_mut().zip(have_failed) {
+            *signal = match (*signal, has_failed) {
+                (_, false) => Signal::Good,
+                (Signal::Good, true) => Signal::HeldOff { until: now + self.settings.hold_off },
+                (unchanged, true) => unchanged,
+            };
+        }
         self.handle_timeout(now);
-    }
-
-    /// Whether a command would be accepted.
-    pub fn permits(&self, command: Command) -> Result<(), Outranked> {
-        let is_outranked = match command.request() {
-            Request::NoRequest => false,
-            Request::ManualSwitch => self.request >= Request::ManualSwitch,
-            request => self.request > request,
-        };
-        if is_outranked { Err(Outranked(self.request)) } else { Ok(()) }
     }
 
     /// Carries out an operator's command.
     pub fn handle_command(&mut self, now: Instant, command: Command) -> Result<(), Outranked> {
-        self.permits(command)?;
+        self.request.permits(command)?;
         self.command = Some(command).filter(|&command| command != Command::Clear);
         self.restore_at = None;
         self.handle_timeout(now);
@@ -207,11 +210,6 @@ impl Selector {
     /// The request that holds the selector.
     pub fn request(&self) -> Request {
         self.request
-    }
-
-    /// The command that stands.
-    pub fn command(&self) -> Option<Command> {
-        self.command
     }
 
     /// Whether an LSP has a defect that has outlasted the hold-off time.

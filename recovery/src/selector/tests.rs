@@ -17,7 +17,9 @@ fn play(settings: Settings, inputs: &str) -> String {
         let result = command.map(|command| selector.handle_command(now, command));
         refused = result == Some(Err(Outranked(before)));
         if let Some(i) = "WPwp".find(input) {
-            selector.handle_signal(now, Side::BOTH[i % 2], i < 2);
+            let mut failed = Side::BOTH.map(|side| selector.has_failed(side));
+            failed[i % 2] = i < 2;
+            selector.handle_signals(now, failed);
         } else if input == 'T' {
             now += WAIT;
             selector.handle_timeout(now);
@@ -86,10 +88,10 @@ fn a_manual_switch_does_not_come_back_after_the_failure_that_overrode_it() {
 fn a_defect_shorter_than_the_hold_off_time_switches_nothing() {
     let (start, hold_off) = (Instant::now(), Duration::from_millis(100));
     let mut selector = Selector::new(Settings { hold_off, ..REVERTIVE });
-    selector.handle_signal(start, Side::Working, true);
-    selector.handle_signal(start + hold_off / 2, Side::Working, false);
+    selector.handle_signals(start, [true, false]);
+    selector.handle_signals(start + hold_off / 2, [false, false]);
     assert_eq!((selector.selected(), selector.poll_timeout()), (Side::Working, None));
-    selector.handle_signal(start + hold_off, Side::Working, true);
+    selector.handle_signals(start + hold_off, [true, false]);
     assert_eq!(selector.poll_timeout(), Some(start + 2 * hold_off));
     selector.handle_timeout(start + 2 * hold_off);
     assert_eq!(selector.selected(), Side::Protection);

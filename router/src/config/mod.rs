@@ -8,6 +8,7 @@ mod ldp;
 mod oam;
 mod recovery;
 mod rsvp;
+mod schemes;
 mod signalling;
 mod topology;
 mod tunnel;
@@ -22,6 +23,7 @@ pub use ldp::{LdpConfig, LdpNeighborConfig, LdpTunnelConfig};
 pub use oam::{Interval, LdpOamConfig, OamConfig, ProbeKind, ReturnPath, TunnelOamConfig};
 pub use recovery::{Activation, RecoveryConfig};
 pub use rsvp::{RsvpConfig, RsvpKeyConfig, UnnumberedConfig};
+pub use schemes::Protection;
 use serde::{Deserialize, Serialize};
 pub use signalling::SignallingConfig;
 use switchback_mpls::RouterId;
@@ -30,7 +32,7 @@ pub use switchback_topology::document::FileError;
 use switchback_topology::document::{Document, Invalid};
 use switchback_topology::ospf;
 pub use topology::TopologyConfig;
-pub use tunnel::{Protection, SegmentConfig, TunnelConfig};
+pub use tunnel::{SegmentConfig, TunnelConfig};
 
 /// The control socket of a daemon whose file names none.
 pub const DEFAULT_CONTROL_SOCKET: &str = "/run/switchback/control.sock";

@@ -64,7 +64,7 @@ pub struct TunnelOamConfig {
     pub return_path: ReturnPath,
 }
 
-/// The time between a tunnel's probes.
+/// A duration under a key that may be left out.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Interval(#[serde(with = "duration")] pub Duration);
 
@@ -134,6 +134,11 @@ impl OamConfig {
 }
 
 impl TunnelOamConfig {
+    /// Probes of one kind, with every default.
+    pub fn new(probe: ProbeKind) -> Self {
+        Self { probe, interval: None, level: every_check(), return_path: ReturnPath::default() }
+    }
+
     /// The time between probes.
     pub fn interval(&self) -> Duration {
         match (self.interval, self.probe) {

@@ -9,7 +9,7 @@ use switchback_mpls::{Bandwidth, RouterId};
 use switchback_topology::document::Invalid;
 use switchback_topology::{Affinities, Topology, duration};
 
-use super::{SignallingConfig, TunnelOamConfig, within};
+use super::{Interval, Protection, SignallingConfig, TunnelOamConfig, within};
 
 /// A tunnel that starts at this router.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -32,6 +32,23 @@ pub struct TunnelConfig {
     /// The segments to protect, if not those that the granularity gives.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub segments: Vec<SegmentConfig>,
+    /// With segment protection, whether the backups' bandwidth is set aside in the shared ledgers.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub guaranteed: bool,
+    /// Routers for the protection LSP to pass through. It then need only avoid the working links.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub backup_via: Vec<String>,
+    /// In 1:1, traffic that uses the protection route until the working traffic needs it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub extra_prefixes: Vec<IpNetwork>,
+    /// How long a defect must last before the selector acts; no time by default.
+    pub hold_off: Option<Interval>,
+    /// How long the selector waits before returning to a repaired LSP; 12 minutes by default.
+    pub wait_to_restore: Option<Interval>,
+    /// Whether it returns at all; it does by default.
+    pub revertive: Option<bool>,
+    /// In packet 1+1, how many packets one LSP may lag behind the other; 65,536 by default.
+    pub window: Option<u32>,
     /// Routers to pass through in order, by name or router ID.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub via: Vec<String>,
@@ -57,22 +74,6 @@ pub struct TunnelConfig {
     pub signalling: SignallingConfig,
     /// The probes that watch it.
     pub oam: Option<TunnelOamConfig>,
-}
-
-/// How a tunnel survives a failure.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
-pub enum Protection {
-    /// It is signalled anew once RSVP reports it down.
-    #[default]
-    None,
-    /// It is signalled anew as soon as a failure notice arrives.
-    Reroute,
-    /// PSSRM: shared backups around segments of the route.
-    Segment,
-    /// RFC 4090: each router bypasses its own next link or router, and the head then reroutes.
-    Facility,
 }
 
 /// A segment set by hand. Both routers are given by name or router ID.
@@ -145,9 +146,9 @@ impl TunnelConfig {
                 format!("expected \"0s\" or at least 1s, found {:?}", self.reoptimize),
             );
         }
-        if !self.segments.is_empty() && self.protection != Protection::Segment {
-            return refuse("segments", "expected only with protection = \"segment\"".into());
-        }
+        self.check_scheme(&key)?;
+        let backup_via =
+            self.backup_via.iter().enumerate().map(|(i, node)| (format!("backup-via[{i}]"), node));
         let via = self.via.iter().enumerate().map(|(i, node)| (format!("via[{i}]"), node));
         let ends = self.segments.iter().enumerate().flat_map(|(i, segment)| {
             [
@@ -155,7 +156,11 @@ impl TunnelConfig {
                 (format!("segments[{i}].merge"), &segment.merge),
             ]
         });
-        match via.chain(ends).find(|(_, node)| topology.is_some_and(|it| it.find(node).is_none())) {
+        match via
+            .chain(backup_via)
+            .chain(ends)
+            .find(|(_, node)| topology.is_some_and(|it| it.find(node).is_none()))
+        {
             Some((at, node)) => {
                 refuse(&at, format!("expected a node's name or router ID, found {node:?}"))
             }
@@ -181,7 +186,11 @@ pub(super) fn check(
                 format!("two tunnels are named {:?}", tunnel.name),
             ));
         }
-        for (j, prefix) in tunnel.prefixes.iter().enumerate() {
+        let lists = [("prefixes", &tunnel.prefixes), ("extra-prefixes", &tunnel.extra_prefixes)];
+        let listed = lists
+            .into_iter()
+            .flat_map(|(at, list)| list.iter().enumerate().map(move |item| (at, item)));
+        for (at, (j, prefix)) in listed {
             let message = if prefix.ip() != prefix.network() {
                 format!("expected {}/{}, found {prefix}", prefix.network(), prefix.prefix())
             } else if let Some(other) = prefixes.insert(prefix, &tunnel.name) {
@@ -189,7 +198,7 @@ pub(super) fn check(
             } else {
                 continue;
             };
-            return Err(Invalid::new(key(&format!("prefixes[{j}]")), message));
+            return Err(Invalid::new(key(&format!("{at}[{j}]")), message));
         }
     }
     Ok(())

@@ -7,6 +7,15 @@ use switchback_topology::Topology;
 
 use crate::{Event, EventKind};
 
+/// Whether the trail is in a defect after this event, if the event says.
+pub(super) fn has_defect(event: y1711::Event) -> Option<bool> {
+    match event {
+        y1711::Event::Raised(_) => Some(true),
+        y1711::Event::Cleared(_) => Some(false),
+        y1711::Event::Unavailable | y1711::Event::Available => None,
+    }
+}
+
 /// What a sink has found.
 pub(super) fn near_end(
     subject: &str,

@@ -120,6 +120,9 @@ impl Router {
     pub(super) fn on_source_event(&mut self, ttsi: Ttsi, event: Event) {
         let Some(head) = self.trails.heads.get(&ttsi.lsp) else { return };
         self.outbox.event(alarm::far_end(&head.name, event));
+        if let Some(has_defect) = alarm::has_defect(event) {
+            self.on_far_end_defect(TunnelId(ttsi.lsp), has_defect);
+        }
     }
 
     fn set_return(&mut self, tail: RouterId, id: TunnelId, is_up: bool) {
@@ -134,14 +137,6 @@ impl Router {
 
     /// Replaces the OAM object of an LSP's Path, and leaves its other private objects.
     fn put_signal(&mut self, id: LspId, signal: Option<Signal>) {
-        let Some(lsp) = self.speaker.lsp(id) else { return };
-        let (ours, mut all): (Vec<_>, Vec<_>) =
-            lsp.path_private().into_iter().partition(|object| object.is(objects::OAM));
-        let object = signal.map(|signal| signal.object());
-        if ours.first() != object.as_ref() {
-            all.extend(object);
-            // It cannot be refused: the LSP starts here, and its first Path had an object as large.
-            let _ = self.speaker.set_private(self.now, id, all);
-        }
+        self.put_private(id, objects::OAM, signal.map(|signal| signal.object()));
     }
 }

@@ -4,7 +4,7 @@ use switchback_mpls::fib::{Change, Key, TunnelId};
 use switchback_mpls::{Label, RouterId};
 use switchback_oam::y1711::{Defect, Event, SinkConfig, Ttsi};
 use switchback_oam::y1713::Test;
-use switchback_rsvp_te::packet::{Private, SessionAttribute};
+use switchback_rsvp_te::packet::SessionAttribute;
 use switchback_rsvp_te::{Lsp, LspId};
 
 use super::message::{Order, SinkOrder};
@@ -68,9 +68,8 @@ impl Router {
             self.order(Order::Sink(ttsi, order));
         }
         if before != phase && [before, phase].contains(&Some(Phase::Quiet)) {
-            let answer = Private::new(objects::OAM_DISARMED, Vec::new());
-            let answer = (phase == Some(Phase::Quiet)).then_some(answer);
-            self.speaker.annotate(self.now, id, 0, answer.into_iter().collect());
+            let answer = (phase == Some(Phase::Quiet)).then(Vec::new);
+            self.speaker.annotate_private(self.now, id, objects::OAM_DISARMED, answer);
         }
         if !tail.lsps.is_empty() {
             self.trails.tails.insert(ttsi, tail);
@@ -94,7 +93,11 @@ impl Router {
             Some(SinkOrder { name, .. }) => format!("{stray} (tunnel {name})"),
             None => alarm::source(&self.network.topology, stray),
         };
+        let lead = tail.lead().zip(alarm::has_defect(event));
         self.outbox.event(alarm::near_end(&order.name, event, is_suppressed, name));
+        if let Some(((lsp, ..), has_defect)) = lead {
+            self.on_sink_defect(lsp, has_defect);
+        }
     }
 
     /// While a trail is suppressed, sets or lifts that for each of its labels but those `kept`.

@@ -1,5 +1,6 @@
 //! `show topology` and `show capacity`.
 
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 
 use serde::Serialize;
@@ -52,6 +53,10 @@ pub struct CapacityRow {
     pub bandwidth: Bandwidth,
     /// What LSPs hold.
     pub reserved: Bandwidth,
+    /// What is set aside for shared protection: the largest of `by_failure`.
+    pub shared: Bandwidth,
+    /// What each single failure would send onto the link.
+    pub by_failure: BTreeMap<String, Bandwidth>,
 }
 
 impl Router {
@@ -83,6 +88,14 @@ impl Router {
                 neighbor: port.hop.map(|hop| self.topology().name(self.topology().to(hop).router)),
                 bandwidth: link.bandwidth,
                 reserved: self.speaker.reserved(link.id),
+                shared: self.shared.reserve(link.id),
+                by_failure: (self
+                    .shared
+                    .ledger(link.id)
+                    .into_iter()
+                    .flat_map(|ledger| ledger.row().iter()))
+                .map(|(risk, bandwidth)| (risk.name(self.topology()), bandwidth))
+                .collect(),
             })
         });
         rows.collect()

@@ -1,13 +1,18 @@
 //! `show backups` and `show protection`.
 
+use std::ops::Bound;
 use std::time::Instant;
 
 use serde::Serialize;
 use switchback_mpls::fib::GroupId;
 use switchback_mpls::{Bandwidth, Label};
+use switchback_recovery::selector::{Request, Side};
+use switchback_rsvp_te::Role;
 
 use super::{Active, State};
 use crate::Router;
+use crate::config::Protection;
+use crate::sinks::Status;
 
 /// A backup that branches here.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -53,7 +58,49 @@ pub struct GroupRow {
     pub restore_in_seconds: Option<f64>,
 }
 
+/// The selector of a tunnel that starts here, or of a 1+1 tunnel that ends here.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct SelectorRow {
+    /// The tunnel's name.
+    pub tunnel: String,
+    /// Its scheme.
+    pub protection: Protection,
+    /// Which of its ends this router is.
+    pub role: Role,
+    /// The LSP that carries its traffic.
+    pub selected: Side,
+    /// The request that holds the selector there.
+    pub request: Request,
+    /// The working LSP's signal.
+    pub working_lsp: State,
+    /// The protection LSP's.
+    pub protection_lsp: State,
+}
+
 impl Router {
+    /// The selectors at the head of this router's tunnels, and then those at their tails.
+    pub fn selector_rows(&self) -> Vec<SelectorRow> {
+        let row = |name: &String, protection, role, status: Status| SelectorRow {
+            tunnel: name.clone(),
+            protection,
+            role,
+            selected: status.selected,
+            request: status.request,
+            working_lsp: State::of(!status.failed[0]),
+            protection_lsp: State::of(!status.failed[1]),
+        };
+        let pairs = self.tunnels.from(Bound::Unbounded).filter_map(|id| self.tunnels.pair(id));
+        let heads = pairs
+            .map(|pair| row(&pair.config.name, pair.config.protection, Role::Head, pair.status));
+        let sinks = self.sinks.by_session.values();
+        heads
+            .chain(sinks.filter_map(|sink| {
+                Some(row(&sink.name, Protection::OnePlusOne, Role::Tail, sink.selector_status()?))
+            }))
+            .collect()
+    }
+
     /// The backups that branch here.
     pub fn backup_rows(&self) -> Vec<BackupRow> {
         let in_use: Vec<_> =

@@ -4,14 +4,16 @@ use std::ops::Bound;
 
 use ipnetwork::IpNetwork;
 use serde::Serialize;
+use switchback_mpls::fib::TunnelId;
 use switchback_mpls::{Bandwidth, RouterId};
 use switchback_recovery::segment::{self, Segment};
+use switchback_recovery::selector::Side;
 use switchback_rsvp_te::Lsp;
 use switchback_rsvp_te::packet::RouteHop;
 
 use super::{Active, State};
 use crate::config::Protection;
-use crate::tunnels::Tunnel;
+use crate::tunnels::{Pair, Tunnel};
 use crate::{Router, objects, recorded};
 
 /// A tunnel that starts here.
@@ -34,6 +36,8 @@ pub struct TunnelRow {
     pub active: Active,
     /// The routers of its working route.
     pub route: Vec<String>,
+    /// The routers of its protection LSP, in a scheme that has one.
+    pub backup_route: Vec<String>,
     /// The stretches of that route for which a backup is ready, as in `r2-r5`.
     pub segments: Vec<String>,
     /// The traffic that enters it.
@@ -47,13 +51,12 @@ impl Router {
     pub fn tunnel_rows(&self, after: Option<&str>) -> impl Iterator<Item = TunnelRow> + use<'_> {
         self.tunnels
             .from(after.map_or(Bound::Unbounded, Bound::Excluded))
-            .map(|(_, tunnel)| self.describe_tunnel(tunnel))
+            .filter_map(|id| self.describe(id))
     }
 
     /// The tunnel with this name.
     pub fn tunnel_row(&self, name: &str) -> Option<TunnelRow> {
-        let (_, tunnel) = self.tunnels.from(Bound::Included(name)).next()?;
-        (tunnel.config.name == name).then(|| self.describe_tunnel(tunnel))
+        self.describe(self.tunnel_id(name)?)
     }
 
     /// Whether this router, or one downstream, has an LSP on a backup.
@@ -69,9 +72,7 @@ impl Router {
     pub(super) fn ready_segments(&self, lsp: &Lsp) -> Vec<Segment> {
         let backups =
             self.pssrm.group_of(lsp.id()).into_iter().flat_map(|(_, group)| group.backups());
-        let own = backups
-            .filter_map(|id| self.pssrm.backup(id))
-            .filter(|backup| backup.ingress().is_some());
+        let own = backups.filter(|&id| self.is_ready(id)).filter_map(|id| self.pssrm.backup(id));
         let own = own.map(|backup| Segment { branch: self.id, merge: backup.merge() });
         let told = objects::segments(objects::SEGMENTS_READY, &lsp.resv_private());
         own.chain(told.unwrap_or_else(|| self.bypassed_segments(lsp))).collect()
@@ -97,6 +98,45 @@ impl Router {
             .collect()
     }
 
+    fn describe(&self, id: TunnelId) -> Option<TunnelRow> {
+        match self.tunnels.pair(id) {
+            Some(pair) => self.describe_pair(pair),
+            None => Some(self.describe_tunnel(self.tunnels.get(id)?)),
+        }
+    }
+
+    fn describe_pair(&self, pair: &Pair) -> Option<TunnelRow> {
+        let [working, protection] = pair.sides.map(|id| self.tunnels.get(id));
+        let (working, protection) = (working?, protection?);
+        let route = |side: &Tunnel| {
+            side.current
+                .as_ref()
+                .map(|current| self.route_names(&current.plan.route))
+                .unwrap_or_default()
+        };
+        let why_not = |side: &Tunnel, has_failed: bool| {
+            let is_short =
+                side.current.as_ref().is_some_and(|current| self.short_hop(current.lsp).is_some());
+            let otherwise = if side.current.is_some() { "has failed" } else { "being signalled" };
+            (has_failed || is_short).then(|| side.trouble.clone().unwrap_or(otherwise.into()))
+        };
+        let reason = (why_not(working, pair.status.failed[0])
+            .map(|why| format!("working LSP: {why}")))
+        .or_else(|| {
+            why_not(protection, pair.status.failed[1]).map(|why| format!("protection LSP: {why}"))
+        });
+        let is_on_backup = pair.status.selected == Side::Protection;
+        Some(TunnelRow {
+            protected: reason.is_none(),
+            active: Active::of(is_on_backup),
+            route: route(working),
+            backup_route: route(protection),
+            prefixes: pair.config.prefixes.clone(),
+            reason,
+            ..self.describe_tunnel(if is_on_backup { protection } else { working })
+        })
+    }
+
     fn describe_tunnel(&self, tunnel: &Tunnel) -> TunnelRow {
         let config = &tunnel.config;
         let lsp = tunnel.current.as_ref().and_then(|current| self.speaker.lsp(current.lsp));
@@ -107,6 +147,13 @@ impl Router {
         let gap = segment::first_uncovered(&routers, &ready).map(|(branch, merge)| {
             format!("no backup is ready for {}", self.segment_name(Segment { branch, merge }))
         });
+        // Each segment provides only for the failures that it is first to meet, so all are needed.
+        let planned = tunnel.current.iter().flat_map(|current| &current.plan.segments);
+        let unsecured =
+            planned.filter(|_| config.guaranteed).find(|segment| !ready.contains(segment));
+        let gap = unsecured
+            .map(|&segment| format!("no bandwidth is set aside for {}", self.segment_name(segment)))
+            .or(gap);
         let waiting = lsp.is_none().then(|| "being signalled".to_owned());
         TunnelRow {
             name: config.name.clone(),
@@ -117,6 +164,7 @@ impl Router {
             protected: lsp.is_some() && has_backups && gap.is_none(),
             active: Active::of(lsp.is_some_and(|lsp| self.is_on_backup(lsp))),
             route: self.route_names(route),
+            backup_route: Vec::new(),
             segments: ready.into_iter().map(|segment| self.segment_name(segment)).collect(),
             prefixes: config.prefixes.clone(),
             reason: tunnel.trouble.clone().or(waiting).or(gap.filter(|_| has_backups)),

@@ -4,6 +4,8 @@
 //! every change, of route, bandwidth or protection, is make-before-break (RFC 3209 §4.6.4).
 //! All the work is queued here and done a tunnel at a time.
 
+mod pair;
+mod pair_signalling;
 mod path;
 mod signalling;
 
@@ -13,13 +15,16 @@ use std::time::Instant;
 
 use switchback_mpls::Deadlines;
 use switchback_mpls::fib::TunnelId;
+use switchback_recovery::selector::Side;
 use switchback_rsvp_te::LspId;
 use switchback_topology::Hop;
 
+pub use self::pair::CommandError;
+pub(crate) use self::pair::Pair;
 pub(crate) use self::path::Plan;
 use self::path::PlanCache;
-use crate::Router;
 use crate::config::TunnelConfig;
+use crate::{Event, EventKind, Router};
 
 /// How many LSPs may await their first Resv, so that a large configuration floods no queue.
 const SETUP_WINDOW: usize = 1024;
@@ -27,6 +32,7 @@ const SETUP_WINDOW: usize = 1024;
 #[derive(Debug)]
 pub(crate) struct Tunnel {
     pub(crate) config: TunnelConfig,
+    part: Part,
     /// The load of the configuration that last named it.
     generation: u32,
     /// The LSP that carries its traffic.
@@ -43,6 +49,43 @@ pub(crate) struct Tunnel {
     pub(crate) trouble: Option<String>,
 }
 
+impl Tunnel {
+    fn is_protection(&self) -> bool {
+        matches!(self.part, Part::Side(_, Side::Protection))
+    }
+
+    fn event(&self, kind: EventKind, message: impl Into<String>) -> Event {
+        Event::new(kind, self.part.title(&self.config.name), message)
+    }
+}
+
+/// Whether a [`Tunnel`] is all that was configured, or serves the [`Pair`] with this number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Part {
+    Whole,
+    Side(TunnelId, Side),
+    Extra(TunnelId),
+}
+
+impl Part {
+    fn pair(self) -> Option<TunnelId> {
+        match self {
+            Self::Whole => None,
+            Self::Side(pair, _) | Self::Extra(pair) => Some(pair),
+        }
+    }
+
+    /// What events call this part of a tunnel.
+    fn title(self, name: &str) -> String {
+        match self {
+            Self::Whole => name.to_owned(),
+            Self::Side(_, Side::Working) => format!("{name} (working)"),
+            Self::Side(_, Side::Protection) => format!("{name} (protection)"),
+            Self::Extra(_) => format!("{name} (extra)"),
+        }
+    }
+}
+
 /// One LSP of a tunnel.
 #[derive(Debug)]
 pub(crate) struct Instance {
@@ -54,6 +97,8 @@ pub(crate) struct Instance {
 enum Timer {
     /// Give up on the candidate, try again, or look for a shorter route.
     Tunnel(TunnelId),
+    /// Run a pair's selector.
+    Pair(TunnelId),
     /// Tear down an LSP that was replaced, now that its last packets have arrived.
     Retire(LspId),
 }
@@ -61,6 +106,8 @@ enum Timer {
 #[derive(Debug, Default)]
 pub(crate) struct Tunnels {
     by_id: BTreeMap<TunnelId, Box<Tunnel>>,
+    pairs: BTreeMap<TunnelId, Box<Pair>>,
+    /// Whole tunnels and pairs.
     by_name: BTreeMap<String, TunnelId>,
     by_lsp: BTreeMap<LspId, TunnelId>,
     timers: Deadlines<Timer>,
@@ -103,13 +150,13 @@ impl Tunnels {
         self.timers.earliest()
     }
 
-    /// The tunnels in the order of their names.
-    pub(crate) fn from(
-        &self,
-        start: Bound<&str>,
-    ) -> impl Iterator<Item = (TunnelId, &Tunnel)> + use<'_> {
-        let ids = self.by_name.range::<str, _>((start, Bound::Unbounded));
-        ids.filter_map(|(_, &id)| Some((id, &**self.by_id.get(&id)?)))
+    /// The configured tunnels in the order of their names.
+    pub(crate) fn from(&self, start: Bound<&str>) -> impl Iterator<Item = TunnelId> + use<'_> {
+        self.by_name.range::<str, _>((start, Bound::Unbounded)).map(|(_, &id)| id)
+    }
+
+    pub(crate) fn get(&self, id: TunnelId) -> Option<&Tunnel> {
+        self.by_id.get(&id).map(Box::as_ref)
     }
 
     fn may_route(&self) -> bool {
@@ -131,12 +178,14 @@ impl Router {
 
     /// The LSP that carries a tunnel's traffic.
     pub fn tunnel_lsp(&self, id: TunnelId) -> Option<LspId> {
-        Some(self.tunnels.by_id.get(&id)?.current.as_ref()?.lsp)
+        let id = self.tunnels.pair(id).map_or(id, |pair| pair.sides[pair.status.selected as usize]);
+        Some(self.tunnels.get(id)?.current.as_ref()?.lsp)
     }
 
     pub(crate) fn tend_tunnels(&mut self) {
         match self.tunnels.timers.pop_due(self.now) {
             Some(Timer::Tunnel(id)) => self.with_tunnel(id, Self::on_tunnel_timer),
+            Some(Timer::Pair(id)) => self.update_pair(id),
             Some(Timer::Retire(lsp)) => self.speaker.tear(self.now, lsp),
             None => {}
         }
@@ -157,7 +206,9 @@ impl Router {
     fn with_tunnel(&mut self, id: TunnelId, work: impl FnOnce(&mut Self, TunnelId, &mut Tunnel)) {
         if let Some(mut tunnel) = self.tunnels.by_id.remove(&id) {
             work(self, id, &mut tunnel);
+            let pair = tunnel.part.pair();
             self.tunnels.by_id.insert(id, tunnel);
+            pair.into_iter().for_each(|pair| self.update_pair(pair));
         }
     }
 
@@ -168,18 +219,33 @@ impl Router {
             return self.tunnels.review();
         };
         self.tunnels.loading = Some(index + 1);
+        // A change of scheme to or from a pair starts afresh, and the pass drops what was there.
+        let known = self.tunnel_id(&config.name).filter(|&id| match self.tunnels.pair(id) {
+            Some(pair) => pair.config.protection == config.protection,
+            None => !config.protection.is_paired(),
+        });
+        let name = config.name.clone();
+        let id = match config.protection.is_paired() {
+            true => self.load_pair(known, config),
+            false => self.load_part(known, Part::Whole, config),
+        };
+        self.tunnels.by_name.insert(name, id);
+    }
+
+    fn load_part(&mut self, known: Option<TunnelId>, part: Part, config: TunnelConfig) -> TunnelId {
         let generation = self.tunnels.generation;
-        if let Some(id) = self.tunnel_id(&config.name) {
-            return self.with_tunnel(id, |router, id, tunnel| {
+        if let Some(id) = known {
+            self.with_tunnel(id, |router, id, tunnel| {
                 tunnel.generation = generation;
                 router.reconfigure_tunnel(id, tunnel, config);
             });
+            return id;
         }
-        let id = self.sessions.allocate(&config.name);
-        self.tunnels.by_name.insert(config.name.clone(), id);
+        let id = self.sessions.allocate(&part.title(&config.name));
         let (current, candidate, trouble) = (None, None, None);
         let tunnel = Tunnel {
             config,
+            part,
             generation,
             current,
             candidate,
@@ -190,6 +256,7 @@ impl Router {
         };
         self.tunnels.by_id.insert(id, Box::new(tunnel));
         self.tunnels.enqueue(id);
+        id
     }
 
     fn review_tunnel(&mut self, start: Bound<TunnelId>) {
@@ -209,13 +276,22 @@ impl Router {
             }
             return self.with_tunnel(id, Self::on_network_change);
         }
-        self.with_tunnel(id, |router, id, tunnel| {
-            router.drop_candidate(tunnel);
-            router.drop_current(id, tunnel, "removed");
-            router.tunnels.by_name.remove(&tunnel.config.name);
-        });
-        self.tunnels.by_id.remove(&id);
+        let Some(mut tunnel) = self.tunnels.by_id.remove(&id) else { return };
+        if let Part::Side(pair, _) = tunnel.part {
+            self.remove_pair(pair);
+        }
+        self.drop_candidate(&mut tunnel);
+        tunnel.trouble = None;
+        self.drop_current(id, &mut tunnel, "removed");
         self.tunnels.timers.cancel(Timer::Tunnel(id));
+        self.release_name(&tunnel.config.name, id);
+    }
+
+    /// Frees a number, and the name too unless another tunnel has it by now.
+    fn release_name(&mut self, name: &str, id: TunnelId) {
+        if self.tunnel_id(name) == Some(id) {
+            self.tunnels.by_name.remove(name);
+        }
         self.sessions.release(id);
     }
 }

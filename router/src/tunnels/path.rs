@@ -32,6 +32,7 @@ impl Router {
             bandwidth: config.bandwidth,
             setup_priority: config.setup_priority,
             affinities: config.affinities(),
+            may_share: config.protection == Protection::SharedMesh && tunnel.is_protection(),
         };
         let held = |hop| {
             let current =
@@ -42,7 +43,9 @@ impl Router {
         };
         let is_usable =
             |hop| self.admits(hop, demand, held(hop)) && !tunnel.refused_at.contains(&hop);
-        let Some(route) = self.route_through(&config.via, config.to, is_usable) else {
+        let of_part = self.route_part(tunnel, is_usable)?;
+        let Some(route) = of_part.or_else(|| self.route_through(&config.via, config.to, is_usable))
+        else {
             return Err(self.why_no_route(config, demand));
         };
         Ok(Plan { segments: self.segments(config, &route), route })
@@ -71,8 +74,9 @@ impl Router {
         self.tunnels.plans.entry((route.to_vec(), config.affinities())).or_insert_with(plan).clone()
     }
 
-    /// The shortest route to each of `via` in turn and then to `tail`, passing no router twice.
-    fn route_through(
+    /// The shortest route to each of `via` in turn and then to `tail`, passing no router twice. A stop that is a
+    /// neighbour of the last is reached directly, so that a full list is a route given strictly.
+    pub(super) fn route_through(
         &self,
         via: &[String],
         tail: RouterId,
@@ -90,9 +94,12 @@ impl Router {
                 topology.routers(&route).all(|passed| passed != router)
                     && (router == stop || !stops[index..].contains(&router))
             };
-            let leg = topology.shortest_path(here, stop, |hop| {
-                is_usable(hop) && is_free(topology.to(hop).router)
-            })?;
+            let is_open = |hop| is_usable(hop) && is_free(topology.to(hop).router);
+            let is_direct =
+                |hop| !via.is_empty() && topology.to(hop).router == stop && is_open(hop);
+            let leg = topology
+                .shortest_path(here, stop, is_direct)
+                .or_else(|| topology.shortest_path(here, stop, is_open))?;
             route.extend(leg);
             here = stop;
         }

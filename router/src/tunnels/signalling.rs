@@ -6,14 +6,16 @@ use ipnetwork::IpNetwork;
 use rand::RngExt;
 use switchback_mpls::LabelStack;
 use switchback_mpls::fib::{Entry, Key, Leg, Origin, TunnelId, Via};
+use switchback_recovery::selector::Side;
 use switchback_rsvp_te::packet::{
     Affinities, ErrorSpec, Priorities, Private, Problem, SessionAttribute,
 };
 use switchback_rsvp_te::{LspId, Request};
+use switchback_topology::Diversity;
 
-use super::{Instance, Plan, Timer, Tunnel};
+use super::{Instance, Part, Plan, Timer, Tunnel};
 use crate::config::{Protection, TunnelConfig};
-use crate::{Event, EventKind, Router, objects, recorded, sessions};
+use crate::{EventKind, Router, objects, recorded, sessions};
 
 /// The wait after a set-up has failed; it doubles with each failure.
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -26,7 +28,9 @@ const DRAIN_TIME: Duration = Duration::from_millis(200);
 impl Router {
     /// Signals a new LSP for a tunnel, if one would be better than what it has.
     pub(super) fn route_tunnel(&mut self, id: TunnelId, tunnel: &mut Tunnel) {
-        if tunnel.candidate.is_some() {
+        // A protection LSP is routed around the working one, and an extra LSP along the protection one.
+        let follows = tunnel.is_protection() || matches!(tunnel.part, Part::Extra(_));
+        if tunnel.candidate.is_some() || follows && self.partner_route(tunnel).is_none() {
             return;
         }
         let must_move = self.must_move(tunnel);
@@ -39,6 +43,10 @@ impl Router {
                 // The refusal says more than the search that it spoiled.
                 let refusal = tunnel.trouble.clone().filter(|_| !tunnel.refused_at.is_empty());
                 tunnel.refused_at.clear();
+                if tunnel.is_protection() {
+                    // The working LSP may know a route that leaves room for this one.
+                    self.wake_partners(id, tunnel.part);
+                }
                 return self.retry_later(id, tunnel, refusal.unwrap_or(why));
             }
             _ => {
@@ -46,7 +54,7 @@ impl Router {
                 return self.schedule_reoptimization(id, tunnel);
             }
         };
-        match self.speaker.signal(self.now, self.request(id, &tunnel.config, &plan)) {
+        match self.speaker.signal(self.now, self.request(id, tunnel, &plan)) {
             Ok(lsp) => {
                 self.tunnels.by_lsp.insert(lsp, id);
                 self.tunnels.candidates += 1;
@@ -60,6 +68,10 @@ impl Router {
 
     /// Takes the entry that one of a tunnel's LSPs now needs: none, if it is down.
     pub(crate) fn on_tunnel_lsp_changed(&mut self, lsp: LspId, entry: Option<Entry>) {
+        if let Some(hop) = self.short_hop(lsp) {
+            let node = self.network.topology.from(hop).router.0;
+            self.on_tunnel_error(lsp, ErrorSpec::new(node, Problem::LSP_ADMISSION_FAILURE));
+        }
         let Some(&id) = self.tunnels.by_lsp.get(&lsp) else { return };
         self.with_tunnel(id, |router, id, tunnel| {
             let is = |instance: &Option<Instance>| {
@@ -106,6 +118,9 @@ impl Router {
                 }
             } else if tunnel.config.protection != Protection::Segment {
                 tunnel.is_outdated = true;
+                if error.problem == Problem::BANDWIDTH_UNAVAILABLE {
+                    router.set_denied(tunnel.part, true);
+                }
             }
             router.tunnels.enqueue(id);
         });
@@ -176,8 +191,9 @@ impl Router {
         self.outbox.write(Key::Tunnel(id), None);
         self.tunnels.by_lsp.remove(&current.lsp);
         self.speaker.tear(self.now, current.lsp);
-        let why = tunnel.trouble.get_or_insert_with(|| why.to_owned());
-        self.outbox.event(Event::new(EventKind::TunnelDown, &tunnel.config.name, &*why));
+        let why = tunnel.trouble.get_or_insert_with(|| why.to_owned()).clone();
+        self.outbox.event(tunnel.event(EventKind::TunnelDown, why));
+        self.wake_partners(id, tunnel.part);
     }
 
     /// Makes the candidate, whose entry has been written, the tunnel's LSP.
@@ -198,14 +214,16 @@ impl Router {
         (tunnel.is_outdated, tunnel.failures, tunnel.trouble) = (false, 0, None);
         tunnel.refused_at = Vec::new();
         self.steer(id, &tunnel.config.prefixes, true);
-        self.outbox.event(Event::new(kind, &tunnel.config.name, route));
+        self.outbox.event(tunnel.event(kind, route));
+        self.set_denied(tunnel.part, false);
+        self.wake_partners(id, tunnel.part);
         self.schedule_reoptimization(id, tunnel);
         // The network may have changed while the LSP was being set up.
         self.on_network_change(id, tunnel);
     }
 
     /// Sends prefixes into a tunnel, or stops doing so unless another tunnel has taken them.
-    fn steer<'a>(
+    pub(super) fn steer<'a>(
         &mut self,
         id: TunnelId,
         prefixes: impl IntoIterator<Item = &'a IpNetwork>,
@@ -231,16 +249,40 @@ impl Router {
                 Protection::Segment => {
                     self.pssrm.group_of(current.lsp).is_some_and(|(_, group)| group.has_given_up())
                 }
+                _ => self.part_must_move(tunnel, &current.plan.route),
             }
     }
 
-    /// A tunnel that is on a backup stays there until its own route is repaired.
+    /// Whether a route that is not needed is worth moving to. A tunnel that is on a backup finds none
+    /// shorter than its own, and so waits for the repair.
     fn is_better(&self, tunnel: &Tunnel, plan: &Plan) -> bool {
+        let Some(current) = &tunnel.current else { return true };
         let topology = &self.network.topology;
-        tunnel
-            .current
-            .as_ref()
-            .is_none_or(|current| topology.cost(&plan.route) < topology.cost(&current.plan.route))
+        let leaves_a_backup = |route| {
+            topology
+                .shortest_path(
+                    self.id,
+                    tunnel.config.to,
+                    topology.apart_from(route, Diversity::FULL),
+                )
+                .is_some()
+        };
+        match tunnel.part {
+            // Its own share of the reserve makes every other route look dear, or cheap by mistake.
+            Part::Side(_, Side::Protection)
+                if tunnel.config.protection == Protection::SharedMesh =>
+            {
+                false
+            }
+            Part::Side(_, Side::Working)
+                if self.partner_route(tunnel).is_none()
+                    && !leaves_a_backup(&current.plan.route)
+                    && leaves_a_backup(&plan.route) =>
+            {
+                true
+            }
+            _ => topology.cost(&plan.route) < topology.cost(&current.plan.route),
+        }
     }
 
     /// Asks for the segments that the network now allows, unless the LSP is relying on the old ones.
@@ -251,14 +293,9 @@ impl Router {
         }
         let segments = self.segments(config, &current.plan.route);
         if segments != current.plan.segments {
-            let plan = Plan { segments, route: current.plan.route.clone() };
-            let mut private =
-                self.speaker.lsp(current.lsp).map(|lsp| lsp.path_private()).unwrap_or_default();
-            private.retain(|object| !object.is(objects::SEGMENTS_WANTED));
-            private.splice(..0, private_objects(config, &plan));
-            if self.speaker.set_private(self.now, current.lsp, private).is_ok() {
-                current.plan = plan;
-            }
+            let object = objects::from_segments(objects::SEGMENTS_WANTED, &segments);
+            self.put_private(current.lsp, objects::SEGMENTS_WANTED, Some(object));
+            current.plan.segments = segments;
         }
     }
 
@@ -270,7 +307,7 @@ impl Router {
         if tunnel.current.is_none()
             && (tunnel.trouble.as_ref() != Some(&why) || tunnel.failures == 0)
         {
-            self.outbox.event(Event::new(EventKind::TunnelDown, &tunnel.config.name, &why));
+            self.outbox.event(tunnel.event(EventKind::TunnelDown, &why));
         }
         (tunnel.failures, tunnel.trouble) =
             (tunnel.failures.saturating_add(1).min(1000), Some(why));
@@ -286,11 +323,14 @@ impl Router {
         }
     }
 
-    fn request(&self, id: TunnelId, config: &TunnelConfig, plan: &Plan) -> Request {
+    fn request(&self, id: TunnelId, tunnel: &Tunnel, plan: &Plan) -> Request {
+        let config = &tunnel.config;
+        // A pair's LSPs are of one session (RFC 4872 §16), and so share bandwidth where they meet.
+        let session = tunnel.part.pair().unwrap_or(id);
         let mut request = sessions::request(
             &self.network.topology,
             [self.id, config.to],
-            id,
+            session,
             &config.name,
             &plan.route,
         );
@@ -300,7 +340,16 @@ impl Router {
             Priorities { setup: config.setup_priority, hold: config.holding_priority() };
         request.affinities = Some(Affinities { exclude_any, include_any, include_all })
             .filter(|&a| a != Affinities::default());
-        request.private = private_objects(config, plan);
+        let (recovery_objects, instruction) = self.side_objects(tunnel.part);
+        request.generalized = !recovery_objects.is_empty();
+        request.objects = recovery_objects;
+        request.private.extend(instruction);
+        if config.protection == Protection::Segment {
+            request.private.push(objects::from_segments(objects::SEGMENTS_WANTED, &plan.segments));
+            request
+                .private
+                .extend(config.guaranteed.then(|| Private::new(objects::GUARANTEED, Vec::new())));
+        }
         request.private.extend(self.trail_object(id.0, config.oam));
         if config.protection == Protection::Facility {
             request.flags = SessionAttribute::LOCAL_PROTECTION | SessionAttribute::NODE_PROTECTION;
@@ -308,10 +357,4 @@ impl Router {
         config.signalling.apply(self.id, &mut request);
         request
     }
-}
-
-fn private_objects(config: &TunnelConfig, plan: &Plan) -> Vec<Private> {
-    let segments = (config.protection == Protection::Segment)
-        .then(|| objects::from_segments(objects::SEGMENTS_WANTED, &plan.segments));
-    segments.into_iter().collect()
 }

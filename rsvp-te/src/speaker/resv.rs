@@ -66,7 +66,16 @@ impl Speaker {
         self.annotate_with(now, id, flags, private.into_iter().map(Object::Private).collect());
     }
 
-    /// The same with any objects, such as SECONDARY_RECORD_ROUTE or NOTIFY_REQUEST. Beyond 16 KiB
+    /// Sets or removes one type of Switchback's objects among those, and leaves the rest.
+    pub fn annotate_private(&mut self, now: Instant, id: LspId, c_type: u8, data: Option<Vec<u8>>) {
+        let Some(lsp) = self.table.get(id) else { return };
+        let mut private: Vec<_> = lsp.annotations.private().filter(|old| !old.is(c_type)).collect();
+        private.extend(data.map(|data| Private::new(c_type, data)));
+        private.sort_by_key(|object| object.c_type);
+        self.annotate(now, id, lsp.route_flags, private);
+    }
+
+    /// [`annotate`](Self::annotate) with any objects, such as SECONDARY_RECORD_ROUTE or NOTIFY_REQUEST. Beyond 16 KiB
     /// they are left out.
     pub fn annotate_with(&mut self, now: Instant, id: LspId, flags: u8, objects: Vec<Object>) {
         let annotations = Some(Stored::new(&objects)).filter(|stored| stored.len() <= MAX_STORED);

@@ -5,6 +5,8 @@ mod facility;
 mod net;
 mod notices;
 mod oam;
+mod pairs;
 mod rsvp;
 mod segment;
+mod sharing;
 mod tunnels;

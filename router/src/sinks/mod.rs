@@ -1,0 +1,237 @@
+//! The tail of Y.1720's schemes. In 1+1 and packet 1+1 both LSPs bring the traffic, and this router
+//! lets one copy through. In 1:1 and shared mesh it merges them (§7.1.1.2), and only reports.
+
+mod packet;
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::time::Instant;
+
+use switchback_mpls::Deadlines;
+use switchback_mpls::fib::{Action, Change, GroupId, Selection};
+use switchback_recovery::selector::{Command, Outranked, Request, Selector, Side};
+use switchback_rsvp_te::packet::{Class, Object, Protection, Session};
+use switchback_rsvp_te::{Lsp, LspId};
+
+pub(crate) use self::packet::{Instruction, Status};
+use crate::recorded::RecordedRoute;
+use crate::{Router, objects};
+
+#[derive(Debug, Default)]
+pub(crate) struct Sinks {
+    pub(crate) by_session: BTreeMap<Session, Sink>,
+    by_lsp: BTreeMap<LspId, Session>,
+    timers: Deadlines<Session>,
+    /// Where a pass over all sinks has got to.
+    reviewing: Option<Bound<Session>>,
+}
+
+/// The tail end of one tunnel.
+#[derive(Debug)]
+pub(crate) struct Sink {
+    pub(crate) name: String,
+    /// The data plane's selector, or its sequence state.
+    group: GroupId,
+    /// Oldest first. A side has two during make-before-break.
+    lsps: Vec<(LspId, Side)>,
+    /// Only 1+1 has one.
+    selector: Option<Selector>,
+    /// The last of the head's commands that was carried out.
+    command_serial: Option<u32>,
+    has_defect: [bool; 2],
+    status: Option<Status>,
+}
+
+impl Sink {
+    /// What its selector is doing, if it has one.
+    pub(crate) fn selector_status(&self) -> Option<Status> {
+        self.selector.as_ref().map(Status::of)
+    }
+}
+
+impl Sinks {
+    pub(crate) fn review(&mut self) {
+        self.reviewing = self.by_session.first_key_value().map(|_| Bound::Unbounded);
+    }
+
+    pub(crate) fn poll_timeout(&self, now: Instant) -> Option<Instant> {
+        self.reviewing.map(|_| now).or(self.timers.earliest())
+    }
+}
+
+impl Router {
+    /// Follows an LSP that ends here, and says what its label is to do.
+    pub(crate) fn terminate(&mut self, id: LspId) -> Action {
+        let lsp = self.speaker.lsp(id);
+        let Some((lsp, instruction)) =
+            lsp.and_then(|lsp| Some((lsp, Instruction::find(&lsp.path_private())?)))
+        else {
+            self.leave_sink(id);
+            return Action::Pop;
+        };
+        let (session, side) = (lsp.session(), side_of(lsp));
+        let sink = self.sinks.by_session.entry(session).or_insert_with(|| Sink {
+            name: lsp.name(),
+            group: self.pssrm.take_group_id(),
+            lsps: Vec::new(),
+            selector: None,
+            command_serial: None,
+            has_defect: [false; 2],
+            status: None,
+        });
+        if self.sinks.by_lsp.insert(id, session).is_none() {
+            sink.lsps.push((id, side));
+            // A new LSP may come from a head that has restarted, and counts its commands afresh.
+            sink.command_serial
+                .take_if(|_| matches!(instruction, Instruction::Select { serial: 0, .. }));
+        }
+        let action = match instruction {
+            Instruction::Report => Action::Pop,
+            Instruction::Deduplicate { window } => {
+                Action::Deduplicate { sequence: sink.group, window }
+            }
+            Instruction::Select { settings, command, serial } => {
+                let selector = sink.selector.get_or_insert_with(|| Selector::new(settings));
+                selector.set_settings(self.now, settings);
+                if sink.command_serial < Some(serial) {
+                    sink.command_serial = Some(serial);
+                    // The head has checked it; should a failure have come first, the status says so.
+                    let _ = selector.handle_command(self.now, command);
+                }
+                Action::Selector { group: sink.group, protection: side == Side::Protection }
+            }
+        };
+        self.update_sink(session);
+        action
+    }
+
+    /// Forgets an LSP, once its entry no longer names the sink's group.
+    pub(crate) fn leave_sink(&mut self, id: LspId) {
+        let Some(session) = self.sinks.by_lsp.remove(&id) else { return };
+        let Some(sink) = self.sinks.by_session.get_mut(&session) else { return };
+        sink.lsps.retain(|&(other, _)| other != id);
+        for side in Side::BOTH {
+            sink.has_defect[side as usize] &= sink.lsps.iter().any(|&(_, other)| other == side);
+        }
+        if sink.lsps.is_empty() {
+            self.pssrm.return_group_id(sink.group);
+            self.sinks.by_session.remove(&session);
+            self.sinks.timers.cancel(session);
+        }
+        self.update_sink(session);
+    }
+
+    /// The probes of an LSP that ends here have entered or left a defect.
+    pub(crate) fn on_sink_defect(&mut self, id: LspId, has_defect: bool) {
+        let Some((&session, lsp)) = self.sinks.by_lsp.get(&id).zip(self.speaker.lsp(id)) else {
+            return;
+        };
+        let side = side_of(lsp);
+        self.sinks
+            .by_session
+            .entry(session)
+            .and_modify(|sink| sink.has_defect[side as usize] = has_defect);
+        self.update_sink(session);
+    }
+
+    /// Gives a command to the selector of the 1+1 tunnel that ends here under this name, if any.
+    pub(crate) fn command_sink(
+        &mut self,
+        name: &str,
+        command: Command,
+    ) -> Option<Result<(), Outranked>> {
+        let (&session, sink) =
+            self.sinks.by_session.iter_mut().find(|(_, sink)| sink.name == name)?;
+        let result = sink.selector.as_mut()?.handle_command(self.now, command);
+        self.update_sink(session);
+        Some(result)
+    }
+
+    pub(crate) fn tend_sinks(&mut self) {
+        if let Some(session) = self.sinks.timers.pop_due(self.now) {
+            self.update_sink(session);
+        }
+        let next = |start| {
+            self.sinks
+                .by_session
+                .range((start, Bound::Unbounded))
+                .next()
+                .map(|(&session, _)| session)
+        };
+        if let Some(session) = self.sinks.reviewing.take().and_then(next) {
+            self.sinks.reviewing = Some(Bound::Excluded(session));
+            self.update_sink(session);
+        }
+    }
+
+    /// Gives the selector both LSPs' signals, carries out its choice, and tells the head.
+    fn update_sink(&mut self, session: Session) {
+        let Some(sink) = self.sinks.by_session.get_mut(&session) else { return };
+
+        let topology = &self.network.topology;
+        let route_of = |side| {
+            let &(newest, _) = sink.lsps.iter().rfind(|&&(_, other)| other == side)?;
+            Some(RecordedRoute::of(self.speaker.lsp(newest)?, topology, self.id).upstream)
+        };
+        let routes = Side::BOTH.map(route_of);
+        // A failure notice is the server layer's word, and comes sooner than the loss of probes.
+        let is_broken = routes
+            .each_ref()
+            .map(|route| route.as_ref().is_none_or(|route| !topology.is_whole(route)));
+        let mut status = Status {
+            selected: Side::Working,
+            request: Request::NoRequest,
+            failed: sink.has_defect,
+            serial: 0,
+        };
+        if let Some(selector) = &mut sink.selector {
+            selector.handle_signals(
+                self.now,
+                [0, 1].map(|side| is_broken[side] || sink.has_defect[side]),
+            );
+            match selector.poll_timeout() {
+                Some(at) => self.sinks.timers.set(session, at),
+                None => self.sinks.timers.cancel(session),
+            }
+            status = Status::of(selector);
+        }
+
+        let (was, serial) =
+            sink.status.map_or((Side::Working, 0), |old| (old.selected, old.serial));
+        status.serial =
+            serial.wrapping_add((Some(Status { serial, ..status }) != sink.status).into());
+        sink.status = Some(status);
+        for &(lsp, _) in &sink.lsps {
+            self.speaker.annotate_private(
+                self.now,
+                lsp,
+                objects::SINK_STATUS,
+                Some(status.encode()),
+            );
+        }
+        if status.selected != was {
+            let selection =
+                if was == Side::Working { Selection::Protection } else { Selection::Working };
+            self.outbox.change(Change::Select(sink.group, selection));
+            let (name, left) =
+                (sink.name.clone(), routes[was as usize].clone().unwrap_or_default());
+            self.announce_selection(name, status, &left);
+        }
+    }
+}
+
+impl Status {
+    pub(crate) fn of(selector: &Selector) -> Self {
+        let failed = Side::BOTH.map(|side| selector.has_failed(side));
+        Self { selected: selector.selected(), request: selector.request(), failed, serial: 0 }
+    }
+}
+
+fn side_of(lsp: &Lsp) -> Side {
+    match lsp.path_object(Class::PROTECTION) {
+        Some(Object::Protection(object)) if object.flags & Protection::PROTECTING != 0 => {
+            Side::Protection
+        }
+        _ => Side::Working,
+    }
+}

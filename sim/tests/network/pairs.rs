@@ -1,0 +1,257 @@
+//! Y.1720's schemes.
+
+use std::net::Ipv4Addr;
+
+use switchback_router::Command::*;
+use switchback_router::EventKind::*;
+use switchback_router::show::{Active, State};
+use switchback_sim::harness::{Cut, Fate};
+
+use crate::net::*;
+
+const RING: &str = "AB BC AD:20 DC:20";
+const SELECTING: [&str; 3] = ["1+1", "1:1", "shared-mesh"];
+
+fn paired(number: u8, to: char, scheme: &str, keys: &str) -> String {
+    tunnel(number, to, &format!("bandwidth = '10M'; protection = '{scheme}'; {keys}"))
+}
+
+fn ring(scheme: &str, keys: &str) -> Net {
+    Net::new(RING, 1).up(&[('A', paired(1, 'C', scheme, keys))])
+}
+
+fn command(net: &mut Net, at: char, command: switchback_router::Command) -> Result<(), String> {
+    net.command(id(at), |router, now| router.protect(now, "t1", command))
+        .unwrap()
+        .map_err(|error| error.to_string())
+}
+
+fn copies_delivered(net: &mut Net) -> usize {
+    let traces = net.trace_copies(id('A'), Ipv4Addr::new(172, 16, 0, 1));
+    traces.iter().filter(|trace| trace.fate == Fate::Delivered(id('C'))).count()
+}
+
+#[test]
+fn each_selector_switches_on_a_failure_and_waits_to_restore() {
+    for scheme in SELECTING {
+        let mut net = ring(scheme, "wait-to-restore = '3s'");
+        let row = net.tunnel('A', 1);
+        assert_eq!(
+            (row.protected, row.route.concat(), row.backup_route.concat()),
+            (true, "ABC".into(), "ADC".into()),
+            "{scheme}"
+        );
+        net.fail("BC", Cut::Carrier);
+        net.await_path('A', 1, "ADC", ms(1));
+        net.run_losing_nothing('A', 1, 'C', secs(4));
+        let row = net.tunnel('A', 1);
+        assert_eq!(
+            (row.state, row.protected, row.active),
+            (State::Up, false, Active::Backup),
+            "{scheme}"
+        );
+        assert_eq!(
+            (net.reserved("DC").as_str(), copies_delivered(&mut net)),
+            ("10M", 1),
+            "{scheme}"
+        );
+
+        net.mend("BC");
+        net.run_losing_nothing('A', 1, 'C', ms(2900));
+        assert_eq!(net.path('A', 1), "ADC", "{scheme}");
+        net.run_losing_nothing('A', 1, 'C', secs(1));
+        assert_eq!(
+            (net.path('A', 1).as_str(), net.tunnel('A', 1).active),
+            ("ABC", Active::Working),
+            "{scheme}"
+        );
+        assert_eq!(net.reserved("DC"), if scheme == "shared-mesh" { "0" } else { "10M" });
+        net.assert_clean_teardown(secs(200));
+    }
+}
+
+#[test]
+fn probes_alone_find_a_silent_failure_within_50_ms() {
+    for scheme in SELECTING {
+        let mut net = Net::new("AB BC AD:20 DC:20", 1).up(&[('A', paired(1, 'C', scheme, ""))]);
+        // One way, so that the BDI of 1:1 and shared mesh gets back with no help from routing.
+        net.fail("BC", Cut::OneWay);
+        let outage = net.await_path('A', 1, "ADC", ms(50));
+        assert!(outage > ms(20), "{scheme}: {outage:?}");
+    }
+}
+
+#[test]
+fn a_bdi_gets_back_past_a_link_that_is_silent_both_ways() {
+    for scheme in ["1:1", "shared-mesh"] {
+        let mut net = ring(scheme, "");
+        net.fail("BC", Cut::Silent);
+        net.await_path('A', 1, "ADC", ms(50));
+    }
+}
+
+#[test]
+fn hold_off_delays_the_switch_and_a_non_revertive_selector_stays() {
+    for scheme in SELECTING {
+        let mut net = ring(scheme, "hold-off = '100ms'; revertive = false");
+        net.fail("BC", Cut::Carrier);
+        assert!(net.await_path('A', 1, "ADC", ms(101)) >= ms(100), "{scheme}");
+        net.mend("BC");
+        net.run_losing_nothing('A', 1, 'C', secs(5));
+        assert_eq!(
+            (net.path('A', 1).as_str(), net.tunnel('A', 1).protected),
+            ("ADC", true),
+            "{scheme}"
+        );
+    }
+}
+
+#[test]
+fn commands_move_traffic_without_loss_and_a_refusal_names_what_outranks_it() {
+    for scheme in SELECTING {
+        let mut net = ring(scheme, "");
+        for (order, refusal, path) in [
+            (ManualToProtection, None, "ADC"),
+            (ManualToWorking, Some("a manual switch"), "ADC"),
+            (Clear, None, "ABC"),
+            (Force, None, "ADC"),
+            (Lockout, None, "ABC"),
+            (Force, Some("lockout of protection"), "ABC"),
+        ] {
+            let expected = refusal
+                .map(|request| format!("the command is refused: it is outranked by {request}"));
+            assert_eq!(command(&mut net, 'A', order).err(), expected, "{scheme} {order:?}");
+            net.run_losing_nothing('A', 1, 'C', ms(50));
+            assert_eq!(net.path('A', 1), path, "{scheme} {order:?}");
+        }
+        net.fail("BC", Cut::Carrier);
+        net.run(ms(100));
+        assert!(net.path('A', 1).ends_with('!'), "{scheme} is locked out");
+        command(&mut net, 'A', Clear).unwrap();
+        net.await_path('A', 1, "ADC", ms(5));
+        net.run(ms(5));
+        assert!(
+            command(&mut net, 'A', ManualToWorking).unwrap_err().ends_with("signal fail"),
+            "{scheme}"
+        );
+    }
+}
+
+#[test]
+fn the_tail_of_one_plus_one_takes_commands_too_and_other_schemes_take_none() {
+    let mut net = ring("1+1", "");
+    command(&mut net, 'C', Force).unwrap();
+    net.run(ms(5));
+    assert_eq!((net.path('A', 1).as_str(), net.tunnel('A', 1).active), ("ADC", Active::Backup));
+    assert!(command(&mut net, 'B', Force).unwrap_err().starts_with("no tunnel named"));
+    for scheme in ["packet-1+1", "segment"] {
+        assert!(
+            command(&mut ring(scheme, ""), 'A', Force).unwrap_err().contains("has no selector")
+        );
+    }
+}
+
+#[test]
+fn packet_one_plus_one_delivers_each_packet_once_through_any_single_failure() {
+    let mut net = ring("packet-1+1", "");
+    for link in ["BC", "AD", "AB"] {
+        for is_cut in [true, false] {
+            if is_cut {
+                net.fail(link, Cut::Carrier)
+            } else {
+                net.mend(link)
+            }
+            for _ in 0..30 {
+                assert_eq!(copies_delivered(&mut net), 1, "{link}\n{}", net.diary());
+                net.run(ms(100));
+            }
+        }
+    }
+    assert!(net.tunnel('A', 1).protected);
+    net.assert_clean_teardown(secs(200));
+}
+
+#[test]
+fn packet_one_plus_one_resynchronises_after_a_double_failure_and_a_restart_of_the_head() {
+    let mut net = ring("packet-1+1", "window = 8");
+    ["BC", "DC"].into_iter().for_each(|link| net.fail(link, Cut::Silent));
+    (0..100).for_each(|_| assert_eq!(copies_delivered(&mut net), 0));
+    ["BC", "DC"].into_iter().for_each(|link| net.mend(link));
+    (0..100).for_each(|_| assert_eq!(copies_delivered(&mut net), 1));
+    net.boot('A');
+    net.run(secs(5));
+    (0..100).for_each(|_| assert_eq!(copies_delivered(&mut net), 1));
+}
+
+#[test]
+fn extra_traffic_shares_the_protection_bandwidth_until_the_working_traffic_needs_it() {
+    let mut net = ring("1:1", "extra-prefixes = ['172.16.0.2/32']; wait-to-restore = '1s'");
+    assert_eq!([net.path('A', 2), net.reserved("DC")], ["ADC", "10M"]);
+    net.fail("BC", Cut::Carrier);
+    net.await_path('A', 1, "ADC", ms(1));
+    assert_eq!(net.path('A', 2), "A!");
+    net.mend("BC");
+    // The far-end defect ends 3 s after the last BDI, and then comes the wait to restore.
+    net.await_path('A', 2, "ADC", secs(5));
+    assert_eq!(net.path('A', 1), "ABC");
+    net.assert_clean_teardown(secs(5));
+}
+
+#[test]
+fn the_routes_are_found_as_a_pair_where_the_shortest_would_leave_no_backup() {
+    let trap = "AB:1 BC:1 CD:1 Ax:5 xC:5 By:5 yD:6";
+    let row = Net::new(trap, 1).up(&[('A', paired(1, 'D', "1:1", ""))]).tunnel('A', 1);
+    assert_eq!([row.route.concat(), row.backup_route.concat()], ["AxCD", "AByD"]);
+}
+
+#[test]
+fn the_routes_share_no_router_and_no_risk() {
+    let links = "AB:10:srlg=[1] BC Ap pB Bq qC Ar:10:srlg=[1] rC:11 As:50 sC";
+    let row = Net::new(links, 1).up(&[('A', paired(1, 'C', "1+1", ""))]).tunnel('A', 1);
+    assert_eq!([row.route.concat(), row.backup_route.concat()], ["ABC", "AsC"]);
+}
+
+#[test]
+fn with_no_disjoint_route_the_tunnel_is_up_unprotected_and_says_why() {
+    for scheme in ["1+1", "1:1", "shared-mesh", "packet-1+1"] {
+        let mut net = Net::new("AB BC", 1).up(&[('A', paired(1, 'C', scheme, ""))]);
+        let row = net.tunnel('A', 1);
+        assert_eq!(
+            (net.path('A', 1).as_str(), row.state, row.protected),
+            ("ABC", State::Up, false)
+        );
+        assert_eq!(
+            row.reason.unwrap(),
+            "protection LSP: no route avoids the links, routers and shared risks of the working LSP"
+        );
+    }
+}
+
+#[test]
+fn when_both_lsps_fail_the_head_finds_a_third_route() {
+    for scheme in SELECTING {
+        let mut net =
+            Net::new(&format!("{RING} Ax:50 xC:50"), 1).up(&[('A', paired(1, 'C', scheme, ""))]);
+        ["BC", "DC"].into_iter().for_each(|link| net.fail(link, Cut::Carrier));
+        net.await_path('A', 1, "AxC", ms(100));
+    }
+}
+
+#[test]
+fn a_change_of_bandwidth_loses_nothing_and_a_change_of_scheme_leaves_nothing() {
+    let mut net = ring("none", "");
+    for scheme in ["1+1", "packet-1+1", "shared-mesh", "1:1", "segment"] {
+        net.reload('A', &paired(1, 'C', scheme, ""));
+        net.run(secs(3));
+        net.reload('A', &paired(1, 'C', scheme, "").replace("10M", "20M"));
+        net.run_losing_nothing('A', 1, 'C', secs(3));
+        assert_eq!(
+            (net.tunnel('A', 1).protected, net.reserved("BC").as_str()),
+            (true, "20M"),
+            "{scheme}\n{}",
+            net.diary()
+        );
+    }
+    assert_eq!(net.events('A', Switched).len() + net.events('C', Switched).len(), 0);
+    net.assert_clean_teardown(secs(5));
+}
