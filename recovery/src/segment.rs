@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use bytes::BufMut;
 use serde::Serialize;
 use switchback_mpls::RouterId;
-use switchback_topology::{Affinities, Hop, LinkId, Topology};
+use switchback_topology::{Affinities, Hop, LinkId, Topology, Tree};
 
 use crate::wire::{self, Truncated};
 
@@ -158,15 +158,34 @@ fn possible_spans(
     affinities: Affinities,
 ) -> Vec<Span> {
     let clearance = Clearance::of(topology, [route]);
-    let mut spans = Vec::new();
+    let is_admitted = |hop: Hop| affinities.admit(topology.link(hop.link()).affinity);
+    // Without its routers the network falls into regions, and a backup lies within one. So each
+    // region is searched once, for the positions on the route that it touches.
+    let mut regions: Vec<(Tree<'_>, Vec<usize>)> = Vec::new();
+    let mut spans = BTreeSet::new();
     for (branch, &from) in routers.iter().enumerate().take(route.len()) {
-        let tree = topology.shortest_paths(from, |hop| {
-            clearance.allows(topology, from, hop)
-                && affinities.admit(topology.link(hop.link()).affinity)
-        });
-        let merges =
-            (branch + 1..routers.len()).filter(|&merge| tree.route_to(routers[merge]).is_some());
-        spans.extend(merges.map(|merge| Span { branch, merge }));
+        let is_exit = |&&hop: &&Hop| {
+            let is_open = topology.is_up(hop.link()) && !topology.is_withdrawn(hop.link());
+            is_open && is_admitted(hop) && clearance.allows(topology, from, hop)
+        };
+        for next in
+            topology.leaving(from).iter().filter(is_exit).map(|&hop| topology.to(hop).router)
+        {
+            if let Some(merge) = routers.iter().position(|&router| router == next) {
+                spans.insert(Span { branch, merge });
+                continue;
+            }
+            let known = regions.iter().position(|(tree, _)| tree.route_to(next).is_some());
+            let region = known.unwrap_or_else(|| {
+                let is_usable = |hop| clearance.allows(topology, next, hop) && is_admitted(hop);
+                let tree = topology.shortest_paths(next, is_usable);
+                let touched =
+                    (0..routers.len()).filter(|&at| tree.route_to(routers[at]).is_some()).collect();
+                regions.push((tree, touched));
+                regions.len() - 1
+            });
+            spans.extend(regions[region].1.iter().map(|&merge| Span { branch, merge }));
+        }
     }
-    spans
+    spans.into_iter().filter(|span| span.branch < span.merge).collect()
 }

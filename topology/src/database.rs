@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
+use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 use switchback_mpls::{Bandwidth, RouterId};
 
@@ -100,12 +101,14 @@ pub(crate) struct Advertised {
 pub struct Topology {
     nodes: BTreeMap<RouterId, Node>,
     slots: Vec<Slot>,
-    leaving: BTreeMap<RouterId, Vec<Hop>>,
-    by_address: BTreeMap<Ipv4Addr, Hop>,
+    /// It has every router, with links or not.
+    leaving: FxHashMap<RouterId, Vec<Hop>>,
+    by_address: FxHashMap<Ipv4Addr, Hop>,
 }
 
 impl Topology {
     pub(crate) fn add_node(&mut self, node: Node) {
+        self.leaving.entry(node.router_id).or_default();
         self.nodes.insert(node.router_id, node);
     }
 
@@ -131,7 +134,7 @@ impl Topology {
     pub fn update(&mut self, new: &Topology) {
         let known = std::mem::take(&mut self.by_address);
         self.nodes.clone_from(&new.nodes);
-        self.leaving.clear();
+        self.leaving = new.nodes.keys().map(|&router| (router, Vec::new())).collect();
         self.slots.iter_mut().for_each(|slot| slot.retired = true);
         for Slot { link, advertised, .. } in new.slots.iter().filter(|slot| !slot.retired) {
             let kept = known.get(&link.ends[0].address).map(|hop| hop.link());
@@ -169,7 +172,7 @@ impl Topology {
 
     /// The router that has this address, as its ID or on a link.
     pub fn owner(&self, address: Ipv4Addr) -> Option<RouterId> {
-        let by_id = self.nodes.get(&RouterId(address)).map(|node| node.router_id);
+        let by_id = Some(RouterId(address)).filter(|id| self.leaving.contains_key(id));
         by_id.or_else(|| Some(self.from(self.hop_from(address)?).router))
     }
 

@@ -230,7 +230,11 @@ impl<L: Ord + Copy> Pssrm<L> {
     /// A link has failed or come back, or another router has reported an outcome.
     pub fn handle_news(&mut self, at: Situation<'_>) {
         self.check_backup_routes(at);
-        self.evaluate_all(at, self.groups.keys().copied().collect());
+        let concerned = self.groups.iter().filter(|(_, group)| {
+            let is_idle = group.attempt.is_none() && group.active_slot().is_none();
+            !(is_idle && group.was_whole && at.topology.is_whole(group.route()))
+        });
+        self.evaluate_all(at, concerned.map(|(&id, _)| id).collect());
     }
 
     /// Runs the timers that are due.

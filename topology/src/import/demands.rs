@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use switchback_mpls::{Bandwidth, RouterId};
+use unicode_normalization::UnicodeNormalization;
 
 use super::number::{self, Decimal, MEGA};
 use super::{Demand, Flaw, Network};
@@ -89,14 +90,14 @@ impl Network {
         let by_name: BTreeMap<_, _> =
             self.topology.nodes().map(|node| (node.name.as_str(), node.router_id)).collect();
         let find = |text: &str| {
-            let lower = || text.to_lowercase();
+            let plain = |name: &str| name.nfkc().collect::<String>().to_lowercase();
             let alike = || {
-                let mut alike = by_name.iter().filter(|(name, _)| name.to_lowercase() == lower());
+                let mut alike = by_name.iter().filter(|(name, _)| plain(name) == plain(text));
                 alike.next().filter(|_| alike.next().is_none()).map(|(_, &router)| router)
             };
             by_name.get(text).copied().or_else(|| self.topology.find(text)).or_else(alike)
         };
-        let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let text = super::with_plain_line_ends(text);
         let readings = b",;\t|".iter().filter_map(|&delimiter| {
             let rows = rows(&text, delimiter);
             Some((delimiter, layout(&rows, |cell| find(cell).is_some())?, rows))
@@ -110,7 +111,8 @@ impl Network {
         let width = rows[first_row.saturating_sub(1)].cells.len().max(size + 1);
         let rows = &rows[first_row..];
         let revealed = rows.iter().find_map(|row| Decimal::revealed_by(row.cell(size)));
-        let usual = if delimiter == b',' { Decimal::Point } else { Decimal::Unknown };
+        let usual =
+            |cell: &str| if delimiter == b',' { Decimal::usual(cell) } else { Decimal::Unknown };
         let flow = |row: &Row| {
             let flaw = |message| Flaw::new(row.line, message);
             if row.cells.iter().skip(width).any(|cell| !cell.is_empty()) {
@@ -121,10 +123,15 @@ impl Network {
                 let name = row.cell(column);
                 find(name).ok_or_else(|| flaw(format!("the network has no node named {name:?}")))
             };
-            let bandwidth = number::bandwidth(row.cell(size), revealed.unwrap_or(usual), unit);
+            let decimal = revealed.unwrap_or_else(|| usual(row.cell(size)));
+            let bandwidth = number::bandwidth(row.cell(size), decimal, unit);
             Ok((router(from)?, router(to)?, bandwidth.map_err(flaw)?))
         };
-        rows.iter().map(flow).collect()
+        let is_total = |row: &Row| {
+            row.cell(0).eq_ignore_ascii_case("total")
+                && [from, to].iter().all(|&i| find(row.cell(i)).is_none())
+        };
+        rows.iter().filter(|row| !is_total(row)).map(flow).collect()
     }
 }
 

@@ -28,6 +28,8 @@ pub(super) struct Graph {
     pub(super) demands: Vec<Item>,
     /// Whether a link is listed once for each direction.
     pub(super) directed: bool,
+    /// Whether the demands have no order of their own, and take that of the nodes.
+    pub(super) is_matrix: bool,
 }
 
 /// A node, an edge or a demand.
@@ -80,7 +82,7 @@ impl Item {
         range: std::ops::RangeInclusive<f64>,
     ) -> Result<Option<f64>, Flaw> {
         self.parse(keys, |text| {
-            let (number, unit) = number::quantity(text, Decimal::Point)?;
+            let (number, unit) = number::quantity(text, Decimal::usual(text))?;
             let scale = units.iter().find(|(name, _)| unit.is_empty() || unit == *name);
             let value = scale.map(|(_, scale)| number * scale).filter(|v| range.contains(v));
             let (least, most, unit) = (range.start(), range.end(), units[0].0);
@@ -89,7 +91,7 @@ impl Item {
     }
 
     fn bandwidth(&self, keys: &[&str], bare: f64) -> Result<Option<Bandwidth>, Flaw> {
-        self.parse(keys, |text| number::bandwidth(text, Decimal::Point, bare))
+        self.parse(keys, |text| number::bandwidth(text, Decimal::usual(text), bare))
     }
 
     fn coordinates(&self) -> Result<Option<[f64; 2]>, Flaw> {
@@ -201,6 +203,9 @@ impl Graph {
             let [from, to] = routers.ends(item)?.map(router_id);
             let bandwidth = item.bandwidth(&["bandwidth", "demand", "value", "volume"], MEGA)?;
             demands.push((from, to, bandwidth.ok_or_else(|| item.flaw("has no bandwidth"))?));
+        }
+        if self.is_matrix {
+            demands.sort();
         }
         network.set_demands(demands);
         Ok(network)

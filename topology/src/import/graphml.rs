@@ -54,7 +54,7 @@ pub(super) fn read(text: &str) -> Result<Graph, Flaw> {
         graph.descendants().filter(|node| node.tag_name().name() == kind).map(item).collect()
     };
     let directed = graph.attribute("edgedefault") == Some("directed");
-    Ok(Graph { nodes: items("node"), edges: items("edge"), demands: Vec::new(), directed })
+    Ok(Graph { nodes: items("node"), edges: items("edge"), directed, ..Graph::default() })
 }
 
 fn children<'a, 'b>(parent: Node<'a, 'b>, name: &str) -> impl Iterator<Item = Node<'a, 'b>> {

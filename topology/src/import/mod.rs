@@ -92,11 +92,12 @@ impl Network {
 
     /// Reads the text of a network in any format but a lab.
     pub fn from_document(document: &Document) -> Result<Self, FileError> {
-        let text = document.text();
+        let text = &with_plain_line_ends(document.text());
         let has_line = |start| text.lines().any(|line| line.trim_start().starts_with(start));
         let graph = match text.trim_start().chars().next() {
             None => Err(Flaw::new(None, "is empty")),
             Some('{') => node_link::read(text),
+            Some('/' | '`') if has_line("{") => node_link::read(text),
             Some('<') => graphml::read(text),
             _ if has_line("?SNDlib") || has_line("NODES") => sndlib::read(text),
             _ if has_line("[[") || has_line("node =") => {
@@ -110,12 +111,17 @@ impl Network {
         graph.and_then(Graph::build).map_err(|flaw| flaw.of(document.path()))
     }
 
-    /// Gives every link the same bandwidth.
-    pub fn set_link_bandwidth(&mut self, bandwidth: Bandwidth) {
+    /// Reads a bandwidth as these files have it: in Mbit/s, unless it has a unit.
+    pub fn parse_bandwidth(text: &str) -> Result<Bandwidth, String> {
+        number::bandwidth(text, number::Decimal::usual(text), number::MEGA)
+    }
+
+    /// Gives each link in turn a new bandwidth.
+    pub fn set_link_bandwidths(&mut self, mut bandwidth: impl FnMut() -> Bandwidth) {
         let mut topology = Topology::default();
         self.topology.nodes().for_each(|node| topology.add_node(node.clone()));
         for (_, link) in self.topology.links() {
-            topology.add_link(crate::Link { bandwidth, ..link.clone() });
+            topology.add_link(crate::Link { bandwidth: bandwidth(), ..link.clone() });
         }
         self.topology = topology;
     }
@@ -125,6 +131,10 @@ impl From<Topology> for Network {
     fn from(topology: Topology) -> Self {
         Self { topology, ..Self::default() }
     }
+}
+
+fn with_plain_line_ends(text: &str) -> String {
+    text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
 /// The first few of some names, for a note.

@@ -6,7 +6,7 @@ use super::Flaw;
 use super::graph::{Graph, Item};
 
 pub(super) fn read(text: &str) -> Result<Graph, Flaw> {
-    let root: Value = serde_json::from_str(text)
+    let root: Value = serde_json::from_str(&without_nan(text))
         .map_err(|error| Flaw::new(error.line(), format!("is not JSON: {error}")))?;
     let list = |keys: &[&str]| {
         let found = keys.iter().find_map(|&key| Some(items(key, root[key].as_array()?)));
@@ -19,14 +19,33 @@ pub(super) fn read(text: &str) -> Result<Graph, Flaw> {
             node.set("id", &index.to_string());
         }
     }
-    let demands = match root.get("demands").unwrap_or(&root["graph"]["demands"]) {
+    let given = root.get("demands").unwrap_or(&root["graph"]["demands"]);
+    let demands = match given {
         Value::Null => Vec::new(),
         Value::Array(list) => items("demands", list),
         matrix => matrix_items(matrix).ok_or_else(|| {
             Flaw::new(None, "demands: expected a list, or {source: {target: bandwidth}}")
         })?,
     };
-    Ok(Graph { nodes, edges, demands, directed: root["directed"] == true })
+    Ok(Graph {
+        nodes,
+        edges,
+        demands,
+        directed: root["directed"] == true,
+        is_matrix: given.is_object(),
+    })
+}
+
+/// Python writes a missing number as `NaN`, which is not JSON.
+fn without_nan(text: &str) -> String {
+    let mut in_string = false;
+    let piece = |piece: &str| {
+        let mended = if in_string { piece.to_owned() } else { piece.replace("NaN", "null") };
+        let escapes = piece.bytes().rev().skip(1).take_while(|&byte| byte == b'\\').count();
+        in_string ^= escapes % 2 == 0;
+        mended
+    };
+    text.split_inclusive('"').map(piece).collect()
 }
 
 fn items(name: &str, list: &[Value]) -> Vec<Item> {

@@ -17,6 +17,11 @@ pub(super) enum Decimal {
 }
 
 impl Decimal {
+    /// For a number among others that say nothing: a point is a decimal point, but a comma may be too.
+    pub(super) fn usual(text: &str) -> Self {
+        if text.contains(',') { Self::Unknown } else { Self::Point }
+    }
+
     /// What one number reveals, such as `12,5` or `1,234.5`.
     pub(super) fn revealed_by(text: &str) -> Option<Self> {
         let digits = split(text).0;
@@ -53,8 +58,7 @@ pub(super) fn quantity(text: &str, decimal: Decimal) -> Result<(f64, &str), Stri
     let (digits, unit) = split(text);
     let marks = match (Decimal::revealed_by(text), decimal) {
         (Some(revealed), _) => revealed,
-        (None, Decimal::Comma) => Decimal::Comma,
-        (None, Decimal::Point) if !digits.contains(',') => Decimal::Point,
+        (None, Decimal::Point | Decimal::Comma) => decimal,
         (None, _) if !digits.contains(['.', ',']) => Decimal::Point,
         (None, _) => {
             let (whole, part) = (digits.replace(['.', ','], ""), digits.replace(',', "."));

@@ -53,7 +53,7 @@ fn encodings_and_line_ends_change_nothing() {
     for text in [JSON, GRAPHML, SNDLIB] {
         let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
         let utf16: Vec<_> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [windows.as_bytes(), &utf16] {
+        for bytes in [windows.as_bytes(), &utf16, text.replace('\n', "\r").as_bytes()] {
             assert_eq!(load(bytes).unwrap().topology_file(), read(text).unwrap().topology_file());
         }
     }
@@ -68,6 +68,7 @@ fn tables_are_read_as_spreadsheets_save_them() {
     for table in [
         "Traffic, March\r\n\r\nSource;Target;Demand\r\nZürich;Genève;12,5\r\nZürich;Lugano;1.500\r\n;;\r\nBasel;Lugano;40\r\n",
         "Zürich\tGenève\t12.5M\nzürich\tLugano\t1.5 Gbit/s\nBasel\tLugano\t40",
+        "from,to,bw\nZu\u{308}rich,Genève,12.5\nZürich,Lugano,\"1,500\"\nBasel,Lugano,40\nTotal,,1552.5",
         "note,Rate (Gbps),to,from\n,0.0125,Genève,Zürich\n\"a, b\",1.5,Lugano,Zürich\n,0.04,Lugano,Basel\n",
     ] {
         assert_eq!(with_table(table).unwrap().demands, read(JSON).unwrap().demands, "{table}");
@@ -100,7 +101,7 @@ fn errors_name_the_place_and_the_cause() {
 #[test]
 fn irregular_graphs_are_read_with_a_note() {
     let network = read(
-        r#"{"directed": true, "nodes": [{"id": 1, "name": "a"}, {"id": "2", "name": "a"}, {"id": 3}],
+        r#"{"directed": true, "nodes": [{"id": 1, "name": "a"}, {"id": "2", "name": "a"}, {"id": 3, "x": NaN}],
             "links": [{"source": "1", "target": 2.0, "dist": 0, "srlg": [7, "duct"]},
                       {"source": 2, "target": 1, "dist": 0}, {"source": 1, "target": 2, "delay": "2ms"},
                       {"source": 3, "target": 3}, {"source": 2, "target": 3}]}"#,
