@@ -58,6 +58,18 @@ impl Failure {
         links.chain(transit).chain(groups.map(|&group| Self::Srlg(group))).collect()
     }
 
+    /// The links that it takes down.
+    pub(crate) fn links(self, topology: &Topology) -> Vec<LinkId> {
+        match self {
+            Self::Link(link) => vec![link],
+            Self::Node(router) => topology.leaving(router).iter().map(|hop| hop.link()).collect(),
+            Self::Srlg(group) => {
+                let members = topology.links().filter(|(_, link)| link.srlgs.contains(&group));
+                members.map(|(id, _)| id).collect()
+            }
+        }
+    }
+
     pub(crate) fn kind(self) -> FailureKind {
         match self {
             Self::Link(_) => FailureKind::Link,

@@ -42,7 +42,7 @@ pub struct Conditions {
     pub jitter: Duration,
     /// How long a router takes to notice that carrier has gone or come.
     pub carrier_delay: Duration,
-    /// How long a protection group's switch takes to act.
+    /// How long a write to the forwarding tables, such as a switch, takes to act.
     pub switch_delay: Duration,
 }
 

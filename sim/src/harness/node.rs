@@ -226,7 +226,7 @@ impl Harness {
         let (at, switch_delay) = (self.elapsed(), self.conditions.switch_delay);
         let Some(node) = self.nodes.get_mut(&id) else { return };
         match output {
-            Output::Forwarding(change @ Change::Select(..)) if switch_delay > Duration::ZERO => {
+            Output::Forwarding(change) if switch_delay > Duration::ZERO => {
                 self.schedule(switch_delay, id, Input::Write(change));
             }
             Output::Forwarding(change) => node.write(&change),

@@ -7,6 +7,7 @@
 mod graph;
 mod reserve;
 mod search;
+mod tunnels;
 
 use std::collections::BTreeMap;
 

@@ -1,0 +1,43 @@
+//! A plan as the files that daemons run from.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use switchback_topology::import::Network;
+use toml::toml;
+
+use super::Plan;
+use crate::configuration;
+
+const TOPOLOGY: &str = "topology";
+
+impl Plan {
+    /// The topology file and each router's configuration, by file name. `network` is the one that
+    /// was planned. Every demand is a shared-mesh tunnel with both its routes given.
+    pub fn files(&self, network: &Network) -> BTreeMap<String, String> {
+        let configurations = configuration::files(network, Some("shared-mesh"), |index, tunnel| {
+            let Some(lsp) = self.lsps.get(index) else { return };
+            for (key, route) in [("via", &lsp.working), ("backup-via", &lsp.backup)] {
+                tunnel.remove(key);
+                // With the tail, so that a route of one link is given too.
+                tunnel.extend(route.get(1..).map(|onward| (key.into(), onward.to_vec().into())));
+            }
+            if lsp.backup.is_empty() {
+                tunnel.insert("protection".into(), "reroute".into());
+            }
+        });
+        let mut files = BTreeMap::from([(format!("{TOPOLOGY}.toml"), network.topology_file())]);
+        // In lower case, for file systems that take no notice of it.
+        let mut taken = BTreeSet::from([TOPOLOGY.to_owned()]);
+        for (router, mut file) in configurations {
+            let plain = |c: char| if c.is_alphanumeric() || c == '-' { c } else { '_' };
+            let mut name: String =
+                network.topology.name(router).chars().take(50).map(plain).collect();
+            if name.starts_with('-') || !taken.insert(name.to_lowercase()) {
+                name = router.to_string();
+            }
+            file.extend(toml! { topology = { file = (format!("{TOPOLOGY}.toml")) } });
+            files.insert(format!("{name}.toml"), file.to_string());
+        }
+        files
+    }
+}
