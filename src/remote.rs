@@ -1,5 +1,7 @@
 //! Commands that a running daemon carries out.
 
+mod ping;
+
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
@@ -10,6 +12,9 @@ use switchback_daemon::control::{self, Request, Subject};
 use crate::render;
 
 pub(crate) fn run(socket: &Path, request: &Request, json: bool) -> Result<()> {
+    if let Request::Ping(echo) | Request::Traceroute(echo) = request {
+        return ping::run(socket, request, &echo.target, json);
+    }
     if request.is_stream() {
         let print = |row: Value| {
             let line = if json { row.to_string() } else { render::line(&row) };

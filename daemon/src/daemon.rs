@@ -21,6 +21,7 @@ use tracing::{error, info, warn};
 use crate::events::EventLog;
 use crate::host::Host;
 use crate::ldp::{self, Ldp};
+use crate::oam::{self, Inspection, ProbeThread, Probing};
 use crate::shared::Shared;
 use crate::switchover::{Detection, Switchover};
 use crate::{control, metrics, signalling};
@@ -56,15 +57,17 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         let sockets = (control::Listener::bind(&config)?, metrics::bind(config.metrics_listen)?);
         let links = LinkMonitor::open()?;
         let ldp = Arc::new(Ldp::new(labels.clone(), links.interfaces()));
+        let oam = (Probing::new(config.router_id)?, Inspection::new(&config, &topology)?);
         ldp.configure(&config)?;
-        anyhow::Ok((sockets, Detection::new(&config, &topology)?, links, ldp))
+        anyhow::Ok((sockets, Detection::new(&config, &topology)?, links, ldp, oam))
     };
     // A start that fails leaves the host as it was: with an earlier run's forwarding, or with none.
-    let ((control_socket, metrics_socket), detection, links, ldp) = listen().inspect_err(|_| {
-        if !dataplane.is_inherited() {
-            _ = dataplane.close();
-        }
-    })?;
+    let ((control_socket, metrics_socket), detection, links, ldp, oam) =
+        listen().inspect_err(|_| {
+            if !dataplane.is_inherited() {
+                _ = dataplane.close();
+            }
+        })?;
 
     let mut router =
         Router::new(Instant::now(), config.clone(), topology, labels.clone(), rand::random());
@@ -78,7 +81,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         router.handle_restart(Instant::now(), &labels, &keys);
         ldp.handle_restart(&keys);
     }
-    let shared = Arc::new(Shared::new(router, detection, dataplane)?);
+    let shared = Arc::new(Shared::new(router, detection, oam, dataplane)?);
     let daemon = Rc::new(Daemon {
         host: Host::open(shared.clone(), config.clone(), links.interfaces())?.into(),
         shared: shared.clone(),
@@ -87,6 +90,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         config: watch::Sender::new(config.clone()),
         config_path: std::path::absolute(config_path)?,
     });
+    let probes = ProbeThread::start(&shared)?;
     let switchover = Switchover::start(&shared, links)?;
     info!(
         "router {} is running; commands go to {}",
@@ -110,11 +114,12 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
     tokio::select! {
         () = until_stopped => {}
         failed = signalling::run(&daemon) => failed?,
+        failed = oam::run(&daemon) => failed?,
         failed = ldp::run(&daemon) => failed?,
         failed = control_socket.serve(&daemon) => failed?,
         failed = metrics::serve(metrics_socket, shared.clone(), ldp) => failed?,
     }
-    drop(switchover);
+    drop((switchover, probes));
     shared.dataplane.close()?;
     daemon.host.borrow_mut().clear()?;
     info!("stopped");
@@ -148,6 +153,7 @@ impl Daemon {
         self.shared.switchover_bell.ring();
         self.host.borrow_mut().reconfigure(new.clone());
         self.shared.step(|router, now| router.reconfigure(now, new.clone(), &topology));
+        self.reconfigure_oam(&new, &topology);
         self.config.send_replace(new);
         info!("reloaded {}", self.config_path.display());
         Ok(())

@@ -27,12 +27,12 @@ pub(crate) struct EventLog {
 
 impl EventLog {
     pub(crate) fn push(&mut self, time: SystemTime, event: Event) {
-        use EventKind::{BackupDown, Detected, LdpDown, RecoveryFailed, TunnelDown};
+        use EventKind::{BackupDown, Defect, Detected, LdpDown, RecoveryFailed, TunnelDown};
         // Quoted, because names come from the network and must not forge a line.
         let (kind, subject, detail) =
             (crate::metrics::label(&event.kind), &event.subject, &event.message);
         match event.kind {
-            Detected | RecoveryFailed | BackupDown | TunnelDown | LdpDown => {
+            Detected | Defect | RecoveryFailed | BackupDown | TunnelDown | LdpDown => {
                 warn!(?subject, ?detail, "{kind}")
             }
             _ => info!(?subject, ?detail, "{kind}"),

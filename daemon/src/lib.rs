@@ -4,7 +4,8 @@
 //! what an outage waits for: carrier, BFD, urgent RSVP messages and recovery's timers. A tokio
 //! runtime on the main thread does the rest: signalling, routes, the [`control`] socket, metrics and
 //! signals. It holds the router for one bounded step at a time, under a lock with priority
-//! inheritance, so a switchover waits for one such step at most.
+//! inheritance, so a switchover waits for one such step at most. A third thread,
+//! between the two in priority, sends and judges OAM probes.
 
 pub mod control;
 mod daemon;
@@ -13,6 +14,7 @@ mod host;
 mod ldp;
 mod logging;
 mod metrics;
+mod oam;
 mod realtime;
 mod shared;
 mod signalling;

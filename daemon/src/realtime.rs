@@ -10,15 +10,18 @@ use nix::poll::{PollFd, PollFlags, ppoll};
 use tracing::warn;
 
 /// Below the kernel's interrupt threads, at 50, which bring the packets.
-const PRIORITY: i32 = 40;
+pub(crate) const SWITCHOVER: i32 = 40;
+/// Below that, so that no number of probes can delay BFD.
+pub(crate) const PROBES: i32 = 30;
 
 /// Starts a thread at real-time priority, or with a warning where that is not allowed.
 pub(crate) fn spawn(
     name: &'static str,
+    priority: i32,
     work: impl FnOnce() + Send + 'static,
 ) -> io::Result<JoinHandle<()>> {
     thread::Builder::new().name(name.into()).spawn(move || {
-        if let Err(error) = raise_priority() {
+        if let Err(error) = raise_priority(priority) {
             warn!(
                 "the {name} thread has no real-time priority ({error}), so it may be late on a busy \
                  host: grant CAP_SYS_NICE, and real-time CPU time to this cgroup"
@@ -30,8 +33,8 @@ pub(crate) fn spawn(
 }
 
 #[allow(unsafe_code, reason = "nix does not wrap this call")]
-fn raise_priority() -> nix::Result<()> {
-    let parameters = libc::sched_param { sched_priority: PRIORITY };
+fn raise_priority(priority: i32) -> nix::Result<()> {
+    let parameters = libc::sched_param { sched_priority: priority };
     // SAFETY: the pointer is to a whole `sched_param`, which the kernel only reads during the call.
     Errno::result(unsafe { libc::sched_setscheduler(0, libc::SCHED_FIFO, &parameters) }).map(drop)
 }

@@ -14,12 +14,15 @@ use switchback_rsvp_te::{Route, Socket, Transmit};
 use tracing::{debug, error};
 
 use crate::metrics::Metrics;
+use crate::oam::{self, Inspection, Probing};
 use crate::switchover::Detection;
 
 pub(crate) struct Shared {
     core: Mutex<Core>,
     /// Apart from the router, so that BFD runs on while that is busy. Never held together with it.
     pub(crate) detection: Mutex<Detection>,
+    pub(crate) probing: Probing,
+    pub(crate) inspection: Inspection,
     pub(crate) dataplane: Dataplane,
     pub(crate) metrics: Metrics,
     /// Receives the RSVP messages that a recovery is waiting for, and sends such.
@@ -47,12 +50,19 @@ pub(crate) enum Chore {
 }
 
 impl Shared {
-    pub(crate) fn new(router: Router, detection: Detection, dataplane: Dataplane) -> Result<Self> {
+    pub(crate) fn new(
+        router: Router,
+        detection: Detection,
+        (probing, inspection): (Probing, Inspection),
+        dataplane: Dataplane,
+    ) -> Result<Self> {
         let open =
             |urgent| crate::signalling::open_socket(urgent).context("cannot open an RSVP socket");
         Ok(Self {
             core: Mutex::new(Core { router, chores: Vec::new(), armed: None }),
             detection: Mutex::new(detection),
+            probing,
+            inspection,
             dataplane,
             metrics: Metrics::new()?,
             urgent_socket: open(true)?,
@@ -94,7 +104,7 @@ impl Shared {
         result
     }
 
-    fn apply(&self, output: Output) -> Option<Chore> {
+    pub(crate) fn apply(&self, output: Output) -> Option<Chore> {
         match output {
             Output::Forwarding(change) => {
                 if let Err(error) = self.dataplane.apply(&change) {
@@ -105,6 +115,14 @@ impl Shared {
             }
             Output::Route { to, via } => Some(Chore::Route { to, via }),
             Output::Event(event) => Some(Chore::Record(SystemTime::now(), event)),
+            Output::Oam(order) => {
+                self.probing.order(order);
+                None
+            }
+            Output::Inject(injection) => {
+                oam::inject(self, &injection);
+                None
+            }
             Output::Sweep => Some(Chore::Sweep),
             _ => None,
         }

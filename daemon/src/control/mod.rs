@@ -6,6 +6,7 @@
 mod client;
 mod ldp;
 mod listener;
+mod ping;
 mod request;
 mod rows;
 mod server;
@@ -14,6 +15,7 @@ mod show;
 pub use client::send;
 pub use ldp::LdpSubject;
 pub(crate) use listener::Listener;
+pub use ping::Echo;
 pub use request::{Name, Request, RsvpSubject, Subject};
 pub(crate) use rows::Pages;
 use serde::{Deserialize, Serialize};

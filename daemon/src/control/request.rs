@@ -4,7 +4,7 @@
 use clap::{Args, Subcommand};
 use serde::{Deserialize, Serialize};
 
-use super::LdpSubject;
+use super::{Echo, LdpSubject};
 
 /// A command for a running daemon.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Subcommand)]
@@ -16,6 +16,10 @@ pub enum Request {
     Show(Subject),
     /// Apply the configuration file again, changing only what has changed
     Reload,
+    /// Send LSP pings down a tunnel or an LDP LSP
+    Ping(Echo),
+    /// Trace a tunnel or an LDP LSP hop by hop
+    Traceroute(Echo),
 }
 
 /// What `show` can show.
@@ -41,6 +45,8 @@ pub enum Subject {
     Ldp(LdpSubject),
     /// The BFD sessions
     Bfd(Name),
+    /// The sources and sinks of probes, with their defects
+    Oam(Name),
     /// The forwarding entries as the kernel has them; with the name `drops`, the packets discarded
     Forwarding(Name),
     /// The links of the network
@@ -84,6 +90,9 @@ pub struct Name {
 impl Request {
     /// Whether its rows come over time, and so should be printed as they come.
     pub fn is_stream(&self) -> bool {
-        matches!(self, Self::Show(Subject::Events { follow: true, .. }))
+        matches!(
+            self,
+            Self::Ping(_) | Self::Traceroute(_) | Self::Show(Subject::Events { follow: true, .. })
+        )
     }
 }

@@ -45,6 +45,8 @@ async fn read(lines: &mut FramedRead<OwnedReadHalf, LinesCodec>) -> Result<Reque
 async fn execute(daemon: &Daemon, request: Request, rows: &mut Rows) -> Result<()> {
     match request {
         Request::Show(subject) => show::show(daemon, subject, rows).await,
+        Request::Ping(echo) => super::ping::run(daemon, echo, false, rows).await,
+        Request::Traceroute(echo) => super::ping::run(daemon, echo, true, rows).await,
         Request::Reload => daemon.reload().await.context("nothing was reloaded"),
     }
 }

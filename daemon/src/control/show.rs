@@ -35,6 +35,7 @@ pub(super) async fn show(daemon: &Daemon, subject: Subject, rows: &mut Rows) -> 
             let sessions = shared.detection.lock().detector.rows(now);
             rows.only(name).send(sessions).await
         }
+        Subject::Oam(name) => rows.only(name).send(crate::oam::rows(shared)).await,
         Subject::Forwarding(name) => forwarding(daemon, name, rows).await,
         Subject::Events { name, follow } => events(daemon, follow, rows.only(name)).await,
         Subject::Config { secrets } => {

@@ -2,6 +2,7 @@
 //! router at each [`scrape`].
 
 mod ldp;
+mod oam;
 mod scrape;
 
 use std::net::SocketAddr;
@@ -23,7 +24,8 @@ use crate::shared::Shared;
 /// From what a veth takes, past the 50 ms that recovery is held to.
 const SECONDS: [f64; 12] =
     [1e-4, 2.5e-4, 5e-4, 1e-3, 2.5e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0];
-const OPERATIONS: [&str; 5] = ["bfd-send", "forwarding", "netlink", "rsvp-receive", "rsvp-send"];
+const OPERATIONS: [&str; 6] =
+    ["bfd-send", "forwarding", "netlink", "oam-send", "rsvp-receive", "rsvp-send"];
 const STAGES: [EventKind; 4] =
     [EventKind::Notified, EventKind::Claimed, EventKind::Reserved, EventKind::Switched];
 
@@ -80,7 +82,12 @@ impl Metrics {
         // A series that is born at 1 shows no increase, and so would raise no alert.
         OPERATIONS.iter().for_each(|it| _ = metrics.errors.with_label_values(&[it]));
         STAGES.iter().for_each(|it| _ = metrics.stages.with_label_values(&[label(it)]));
-        for kind in [EventKind::Detected, EventKind::RecoveryFailed, EventKind::TunnelDown] {
+        for kind in [
+            EventKind::Defect,
+            EventKind::Detected,
+            EventKind::RecoveryFailed,
+            EventKind::TunnelDown,
+        ] {
             metrics.events.with_label_values(&[label(&kind)]);
         }
         for cause in ["carrier", "bfd", "notice"] {

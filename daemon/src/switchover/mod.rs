@@ -69,7 +69,8 @@ impl Switchover {
             buffer: vec![0; signalling::LARGEST_DATAGRAM],
         };
         let stop = stopping.clone();
-        let thread = realtime::spawn("switchover", move || worker.run(&stop))?;
+        let thread =
+            realtime::spawn("switchover", realtime::SWITCHOVER, move || worker.run(&stop))?;
         Ok(Self { shared: shared.clone(), stopping, thread: Some(thread) })
     }
 }
