@@ -1,5 +1,6 @@
 //! The `switchback` command: arguments and printing only.
 
+mod decode;
 mod demo;
 mod remote;
 mod render;
@@ -45,6 +46,8 @@ enum Command {
         #[arg(long, short, value_name = "FILE")]
         config: PathBuf,
     },
+    /// Print the MPLS control and OAM messages in a packet capture
+    Decode(decode::Arguments),
     #[command(flatten)]
     Remote(Request),
 }
@@ -66,6 +69,7 @@ fn run(Cli { socket, json, command }: Cli) -> Result<()> {
         Command::Demo => demo::run(json),
         Command::Daemon { config } => switchback_daemon::run(&config),
         Command::Check { config } => check(&config, json),
+        Command::Decode(arguments) => decode::run(arguments, json),
         Command::Remote(request) => remote::run(&socket, &request, json),
     }
 }

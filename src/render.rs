@@ -96,7 +96,7 @@ fn field(key: &str, value: &Value) -> String {
     }
 }
 
-fn cell(value: &Value) -> String {
+pub(crate) fn cell(value: &Value) -> String {
     let joined = |parts: Vec<String>| if parts.is_empty() { "-".into() } else { parts.join(" ") };
     match value {
         Value::Null => "-".into(),

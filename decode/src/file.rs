@@ -276,9 +276,7 @@ fn recognise(magic: &[u8]) -> Result<Kind, Error> {
     let is_text = magic.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
     let (found, remedy) = match LOOKALIKES.iter().find(|(start, ..)| magic.starts_with(start)) {
         Some(&(_, found, remedy)) => (found, remedy),
-        None if is_text => {
-            ("text", "capture with `tcpdump -w FILE`, or convert a hex dump with `text2pcap`")
-        }
+        None if is_text => ("text or a tar archive", "give the file that `tcpdump -w FILE` writes"),
         None => ("of an unknown format", "if Wireshark opens it, save it as pcapng"),
     };
     Err(Error::Format { found, remedy })

@@ -30,27 +30,24 @@ fn read_pdu(pdu: &[u8], messages: &mut Vec<Message>) {
     let mut rest = pdu;
     if let (Ok(_), Some((header, body))) = (Pdu::size(pdu), pdu.split_first_chunk::<PDU_HEADER>()) {
         let [.., a, b, c, d, high, low] = *header;
-        let router = RouterId([a, b, c, d].into());
-        let sender = LdpId { router, label_space: u16::from_be_bytes([high, low]) };
+        let (router, label_space) =
+            (RouterId([a, b, c, d].into()), u16::from_be_bytes([high, low]));
         rest = body;
         while !rest.is_empty() {
-            let start = rest;
-            match packet::Message::decode(&mut rest) {
-                Ok(decoded) => {
-                    messages.push(describe(sender, &decoded, &start[..start.len() - rest.len()]));
+            // A message's own length says where the next one starts, whatever is wrong inside it.
+            let header = message_header(rest);
+            let bytes = header.and_then(|(_, size)| rest.split_off(..size)).unwrap_or_else(|| {
+                fault = None;
+                std::mem::take(&mut rest)
+            });
+            messages.push(match packet::Message::decode(&mut &*bytes) {
+                Ok(decoded) => describe(LdpId { router, label_space }, &decoded, bytes),
+                Err(error) => {
+                    let mut message = Message::unreadable(error, bytes);
+                    header.inspect(|(kind, _)| message.kind = kind.to_string());
+                    message
                 }
-                // The message's own length still says where the next one starts.
-                Err(error) => match split_message(&mut rest) {
-                    Some((kind, bytes)) => {
-                        let kind = kind.to_string();
-                        messages.push(Message { kind, ..Message::unreadable(error, bytes) });
-                    }
-                    None => {
-                        fault = fault.or(Some(error));
-                        break;
-                    }
-                },
-            }
+            });
         }
     }
     messages.extend(fault.map(|fault| Message::unreadable(fault, rest)));
@@ -61,11 +58,6 @@ fn message_header(bytes: &[u8]) -> Option<(MessageType, usize)> {
     let [a, b, c, d] = *bytes.first_chunk()?;
     let size = 4 + usize::from(u16::from_be_bytes([c, d]));
     (size >= MESSAGE_HEADER).then_some((MessageType(u16::from_be_bytes([a & 0x7F, b])), size))
-}
-
-fn split_message<'a>(bytes: &mut &'a [u8]) -> Option<(MessageType, &'a [u8])> {
-    let (kind, size) = message_header(bytes)?;
-    Some((kind, bytes.split_off(..size)?))
 }
 
 /// How many octets of a stream cannot be the start of a PDU, and whether one starts after them.
