@@ -1,5 +1,8 @@
 //! Switchback's vendor-private RSVP objects, by C-Type. `docs/wire-formats.md` lays them out.
 
+mod describe;
+
+pub use describe::describe;
 use switchback_recovery::segment::Segment;
 use switchback_rsvp_te::LspId;
 use switchback_rsvp_te::packet::Private;

@@ -30,7 +30,7 @@ pub(crate) fn to_object(prefixes: &[IpNetwork]) -> Private {
     Private::new(objects::RETURN_PREFIXES, prefixes.iter().flat_map(entry).collect::<Vec<_>>())
 }
 
-fn from_object(mut data: &[u8]) -> impl Iterator<Item = IpNetwork> {
+pub(crate) fn from_object(mut data: &[u8]) -> impl Iterator<Item = IpNetwork> {
     std::iter::from_fn(move || {
         let (&[version, length, ..], rest) = data.split_first_chunk::<4>()?;
         let (address, rest) = match version {

@@ -3,6 +3,7 @@
 use std::net::Ipv4Addr;
 
 use serde_json::Value;
+use switchback_router::objects;
 use switchback_rsvp_te::packet::{
     self, Class, DecodeError, MessageType, Node, Object, RouteHop, Style, UnknownObject,
 };
@@ -123,6 +124,6 @@ fn addresses(route: &[RouteHop]) -> Vec<String> {
 }
 
 fn in_full(object: &Object) -> Value {
-    let ours = if let Object::Private(object) = object { private::in_full(object) } else { None };
+    let ours = if let Object::Private(object) = object { objects::describe(object) } else { None };
     ours.unwrap_or_else(|| to_json(object))
 }

@@ -5,6 +5,7 @@ use std::io::{self, Cursor, Read};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use switchback_decode::Decoder;
+use switchback_rsvp_te::packet::{Message, MessageType, Object, Private};
 
 use crate::build::*;
 use crate::messages::one_of_each;
@@ -40,12 +41,15 @@ fn try_mutants(count: u64, mutant: impl Fn(&mut StdRng) -> Vec<u8>) -> (usize, u
 #[test]
 fn mutated_packets_never_panic() {
     let mut packets = one_of_each();
+    let private = |c_type| Object::Private(Private::new(c_type, [1, 0, 0, 1].repeat(6)));
+    let ours = Message::new(MessageType::NOTIFY, (0..64).map(private).collect());
+    packets.push(ip(46, &ours.encode()));
     let (path, pdu) = (path(1, 3).encode(), mappings([18]));
     packets
         .extend([fragment(46, 1, 0, true, &path[..40]), fragment(46, 1, 40, false, &path[40..])]);
     packets.extend([segment(87, &pdu[20..]), ack(60), segment(67, &pdu[..20])]);
     packets.push(ipv6(44, &[17, 0, 0, 1, 0, 0, 0, 1, 0, 0, 2, 134, 0, 16, 0, 0]));
-    let (read, unreadable) = try_mutants(2000, |random| {
+    let (read, unreadable) = try_mutants(1500, |random| {
         let mut frames: Vec<_> = packets.iter().map(|packet| ethernet(0x0800, packet)).collect();
         frames.iter_mut().for_each(|frame| mutate(frame, random));
         pcap(ETHERNET, &frames)

@@ -33,7 +33,7 @@ use switchback_oam::y1711::Ttsi;
 use switchback_rsvp_te::{LspId, Role};
 
 use self::message::{Finding, Order};
-use self::signal::Signal;
+pub(crate) use self::signal::Signal;
 use crate::{Output, Router};
 
 #[derive(Debug, Default)]

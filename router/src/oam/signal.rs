@@ -18,8 +18,9 @@ use crate::config::{Interval, ProbeKind, ReturnPath, TunnelOamConfig};
 use crate::objects;
 
 /// What one LSP says of its trail.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Phase {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Phase {
     /// It will carry the probes, but does not yet.
     Standby = 0,
     /// It carries them, and will until it says otherwise or another LSP says the same.
@@ -29,17 +30,21 @@ pub(super) enum Phase {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Signal {
-    pub(super) config: TunnelOamConfig,
-    pub(super) phase: Phase,
-    pub(super) trail: u32,
+pub(crate) struct Signal {
+    pub(crate) config: TunnelOamConfig,
+    pub(crate) phase: Phase,
+    pub(crate) trail: u32,
 }
 
 impl Signal {
     /// What an LSP's Path asks for, if it is something that could have been configured.
     pub(super) fn of(lsp: &Lsp) -> Option<Self> {
         let object = lsp.path_private().into_iter().find(|object| object.is(objects::OAM))?;
-        let mut data = object.data.get(..12)?;
+        Self::decode(&object.data)
+    }
+
+    pub(crate) fn decode(data: &[u8]) -> Option<Self> {
+        let mut data = data.get(..12)?;
         let [kind, level, phase, way_back] = data.get_u32().to_be_bytes();
         let kinds = [ProbeKind::Cv, ProbeKind::Ffd, ProbeKind::FecCv];
         let levels =
