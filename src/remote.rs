@@ -35,6 +35,7 @@ pub(crate) fn run(socket: &Path, request: &Request, json: bool) -> Result<()> {
             write!(out, "{}", toml::to_string(&rows[0]).context("TOML cannot hold this")?)
         }
         _ if json => writeln!(out, "{rows:#}"),
+        Request::Show(Subject::Ospf) => render::detail(&mut out, &rows),
         Request::Show(_) if !in_full => render::summary(&mut out, &rows),
         _ => render::detail(&mut out, &rows),
     }?;

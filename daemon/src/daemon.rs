@@ -113,6 +113,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
     };
     tokio::select! {
         () = until_stopped => {}
+        failed = crate::ospf::run(&daemon) => failed?,
         failed = signalling::run(&daemon) => failed?,
         failed = oam::run(&daemon) => failed?,
         failed = ldp::run(&daemon) => failed?,
@@ -136,7 +137,7 @@ impl Daemon {
     /// Applies the file again. If anything in it is wrong, nothing changes.
     pub(crate) async fn reload(&self) -> Result<()> {
         let path = self.config_path.clone();
-        let (new, topology) = spawn_blocking(move || Config::load(&path)).await??;
+        let (new, mut topology) = spawn_blocking(move || Config::load(&path)).await??;
         let (new, old) = (Arc::new(new), self.config.borrow().clone());
         let fixed = [
             ("router-id", new.router_id == old.router_id),
@@ -146,6 +147,9 @@ impl Daemon {
         ];
         if let Some((key, _)) = fixed.iter().find(|(_, is_same)| !is_same) {
             bail!("{}: `{key}` has changed, which takes a restart", self.config_path.display());
+        }
+        if new.ospf().is_some() {
+            topology = self.shared.read(|router| router.topology().clone());
         }
         self.shared.detection.lock().listen(&new)?;
         self.ldp.configure(&new)?;

@@ -15,6 +15,7 @@ mod ldp;
 mod logging;
 mod metrics;
 mod oam;
+mod ospf;
 mod realtime;
 mod shared;
 mod signalling;

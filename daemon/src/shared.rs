@@ -23,6 +23,8 @@ pub(crate) struct Shared {
     pub(crate) detection: Mutex<Detection>,
     pub(crate) probing: Probing,
     pub(crate) inspection: Inspection,
+    /// `None` unless the topology comes from ospfd.
+    pub(crate) ospf: Mutex<Option<crate::ospf::Report>>,
     pub(crate) dataplane: Dataplane,
     pub(crate) metrics: Metrics,
     /// Receives the RSVP messages that a recovery is waiting for, and sends such.
@@ -63,6 +65,7 @@ impl Shared {
             detection: Mutex::new(detection),
             probing,
             inspection,
+            ospf: Mutex::new(None),
             dataplane,
             metrics: Metrics::new()?,
             urgent_socket: open(true)?,

@@ -201,7 +201,8 @@ impl Stream {
             if end <= self.next {
                 continue;
             }
-            self.partial.extend(segment.bytes.iter().skip((self.next - start) as usize));
+            let new = segment.bytes.get((self.next - start) as usize..).unwrap_or_default();
+            self.partial.extend_from_slice(new);
             (self.next, self.origin) = (end, segment.origin);
             self.cut_pdus(units);
             if segment.missing > 0 {

@@ -5,6 +5,8 @@
 mod cli;
 mod common;
 mod daemon;
+mod decode;
 mod demo;
+mod frr_ospf;
 mod recovery;
 mod reload;

@@ -51,6 +51,8 @@ pub enum Subject {
     Forwarding(Name),
     /// The links of the network
     Topology(Name),
+    /// The connection to FRR's ospfd, and the links of its that cannot be used
+    Ospf,
     /// The latest events
     Events {
         /// Only those about this link, tunnel or backup

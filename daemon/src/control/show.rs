@@ -23,6 +23,12 @@ pub(super) async fn show(daemon: &Daemon, subject: Subject, rows: &mut Rows) -> 
         }
         Subject::Capacity(name) => rows.only(name).send(shared.read(Router::capacity_rows)).await,
         Subject::Topology(name) => rows.only(name).send(shared.read(Router::link_rows)).await,
+        Subject::Ospf => {
+            let report = shared.ospf.lock().clone();
+            let hint =
+                "the topology does not come from OSPF: set `frr-ospf = true` under [topology]";
+            rows.send([report.ok_or_else(|| anyhow::anyhow!(hint))?]).await
+        }
         Subject::Rsvp(RsvpSubject::Neighbors(name)) => {
             let neighbors: Vec<_> = shared.read(|router| router.rsvp_neighbor_rows().collect());
             rows.only(name).send(neighbors).await

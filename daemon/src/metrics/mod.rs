@@ -3,6 +3,7 @@
 
 mod ldp;
 mod oam;
+mod ospf;
 mod scrape;
 
 use std::net::SocketAddr;

@@ -26,6 +26,7 @@ pub(super) async fn text(shared: &Shared, ldp: &Ldp) -> Result<String> {
     super::ldp::scrape(&scrape, ldp)?;
     detection(&scrape, shared)?;
     super::oam::scrape(&scrape, shared)?;
+    super::ospf::scrape(&scrape, shared)?;
     host(&scrape, shared)?;
     Ok(TextEncoder::new()
         .encode_to_string(&[scrape.0.gather(), shared.metrics.registry.gather()].concat())?)

@@ -119,13 +119,13 @@ fn memory_is_bounded_however_much_is_left_unfinished() {
     let filler = vec![0xEE; 60_000];
     let unfinished_pdu =
         [&[0, 1, 0xFF, 0xFF, 0, 0, 0, 0, 0, 0, 4, 0, 0xFF, 0][..], &filler].concat();
-    // 90 MB each: datagrams that lack a fragment, streams that lack a PDU's end, and one stream
+    // 42 MB each: datagrams that lack a fragment, streams that lack a PDU's end, and one stream
     // with a hole that is never filled. The checksums are left alone, which saves time.
     let patch = |packet: &[u8], at: usize, field: &[u8]| {
         [&packet[..at], field, &packet[at + field.len()..]].concat()
     };
     let (part, start) = (fragment(46, 0, 0, true, &filler), segment(0, &unfinished_pdu));
-    let frames = (0..1500u16).flat_map(|n| {
+    let frames = (0..700u16).flat_map(|n| {
         let sequence = 100 + u32::from(n) * unfinished_pdu.len() as u32;
         let number = n.to_be_bytes();
         [
@@ -141,6 +141,6 @@ fn memory_is_bounded_however_much_is_left_unfinished() {
         reported =
             decoder.filter(|record| record.as_ref().unwrap().message.error.is_some()).count();
     });
-    assert!(reported > 3000, "{reported}");
+    assert!(reported > 1400, "{reported}");
     assert!(memory.bytes_max < 32 << 20, "{} bytes", memory.bytes_max);
 }

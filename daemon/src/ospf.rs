@@ -1,0 +1,173 @@
+//! The connection to FRR's ospfd, over which the topology comes and our reservations go.
+
+use std::convert::Infallible;
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use bytes::BytesMut;
+use serde::Serialize;
+use switchback_topology::ospf::{API_PORT, Follower, IP_PROTOCOL, Status};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::time::{MissedTickBehavior, interval, sleep, sleep_until, timeout};
+use tracing::{info, warn};
+
+use crate::daemon::Daemon;
+
+const RETRY: Duration = Duration::from_millis(500);
+/// How often the router is asked for its reservations and its failed links.
+const SAMPLE: Duration = Duration::from_millis(250);
+/// How long ospfd may take to call back, or to take a request.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// What `show ospf` shows.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Report {
+    #[serde(flatten)]
+    pub(crate) status: Status,
+    /// Why it is not connected.
+    trouble: Option<String>,
+}
+
+/// Follows ospfd whenever the configuration says so.
+pub(crate) async fn run(daemon: &Daemon) -> Result<()> {
+    let mut config = daemon.config.subscribe();
+    loop {
+        let Some(settings) = config.borrow_and_update().ospf() else {
+            config.changed().await?;
+            continue;
+        };
+        let mut client = Client { daemon, follower: Follower::new(settings), trouble: None };
+        tokio::select! {
+            biased;
+            _ = config.wait_for(|config| config.ospf().is_none()) => {}
+            () = client.run() => {}
+        }
+        *daemon.shared.ospf.lock() = None;
+    }
+}
+
+struct Client<'a> {
+    daemon: &'a Daemon,
+    follower: Follower,
+    trouble: Option<String>,
+}
+
+impl Client<'_> {
+    async fn run(&mut self) {
+        loop {
+            self.publish();
+            let Err(error) = self.converse().await;
+            self.follower.handle_disconnected();
+            let trouble = Some(format!("{error:#}"));
+            if trouble != self.trouble {
+                warn!("the topology is frozen: {error:#}");
+                self.trouble = trouble;
+            }
+            self.publish();
+            sleep(RETRY).await;
+        }
+    }
+
+    async fn converse(&mut self) -> Result<Infallible> {
+        let (mut requests, mut notifications) = connect().await?;
+        let (mut replied, mut notified) = (BytesMut::new(), BytesMut::new());
+        let mut sample = interval(SAMPLE);
+        sample.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        self.follower.handle_connected(Instant::now());
+        loop {
+            while let Some(request) = self.follower.poll_transmit() {
+                let sent = timeout(PATIENCE, requests.write_all(&request)).await;
+                sent.context("ospfd takes no requests")?.context("ospfd has gone")?;
+            }
+            let due = self.follower.poll_timeout().unwrap_or_else(|| Instant::now() + PATIENCE);
+            tokio::select! {
+                read = requests.read_buf(&mut replied) => self.receive(read, &mut replied)?,
+                read = notifications.read_buf(&mut notified) => self.receive(read, &mut notified)?,
+                () = sleep_until(due.into()) => self.handle_timeout(),
+                _ = sample.tick() => self.sample(),
+            }
+        }
+    }
+
+    fn receive(&mut self, read: std::io::Result<usize>, stream: &mut BytesMut) -> Result<()> {
+        ensure!(read.context("ospfd has gone")? > 0, "ospfd has closed the connection");
+        let was_connected = self.follower.status().connected;
+        self.follower.handle_bytes(Instant::now(), stream)?;
+        stream.reserve(4096);
+        if self.follower.status().connected && !was_connected {
+            info!("the topology follows ospfd");
+            self.trouble = None;
+        }
+        Ok(())
+    }
+
+    fn sample(&mut self) {
+        let (now, shared) = (Instant::now(), &self.daemon.shared);
+        let (unreserved, failed) =
+            shared.read(|router| (router.unreserved(), router.failed_links()));
+        self.follower.handle_unreserved(now, unreserved);
+        self.follower.handle_failures(now, failed);
+        if let Some(settings) = self.daemon.config.borrow().ospf() {
+            self.follower.set_settings(now, settings);
+        }
+        self.publish();
+    }
+
+    fn handle_timeout(&mut self) {
+        let (now, shared) = (Instant::now(), &self.daemon.shared);
+        self.follower.handle_timeout(now);
+        // An empty one would only replace what a file gave before a reload.
+        let topology = self.follower.poll_topology().filter(|it| it.links().next().is_some());
+        if let Some(topology) = topology {
+            let config = self.daemon.config.borrow().clone();
+            shared.detection.lock().detector.reconfigure(now, &config, &topology);
+            shared.switchover_bell.ring();
+            shared.step(|router, now| router.follow_topology(now, &topology));
+            self.daemon.reconfigure_oam(&config, &topology);
+        }
+    }
+
+    fn publish(&self) {
+        let (status, trouble) = (self.follower.status().clone(), self.trouble.clone());
+        *self.daemon.shared.ospf.lock() = Some(Report { status, trouble });
+    }
+}
+
+/// Makes the connection for requests, and takes the one that ospfd makes back for notifications.
+async fn connect() -> Result<(TcpStream, TcpStream)> {
+    ensure!(
+        is_ospf_running()?,
+        "OSPF is not running here: start `ospfd -a` and configure `router ospf`"
+    );
+    let (socket, listener) = bind_neighbouring_ports().await?;
+    let both = async {
+        let requests = socket.connect((Ipv4Addr::LOCALHOST, API_PORT).into()).await;
+        let requests = requests.context("ospfd's API does not answer: start ospfd with `-a`")?;
+        anyhow::Ok((requests, listener.accept().await?.0))
+    };
+    timeout(PATIENCE, both).await.context("ospfd does not connect back")?
+}
+
+/// FRR 8.4's ospfd crashes if it is asked for its database before `router ospf` is configured, which
+/// is how it starts. It opens its raw socket only then.
+fn is_ospf_running() -> Result<bool> {
+    let sockets =
+        std::fs::read_to_string("/proc/self/net/raw").context("cannot list raw sockets")?;
+    let protocol = format!(":{IP_PROTOCOL:04X}");
+    let mut addresses = sockets.lines().filter_map(|line| line.split_whitespace().nth(1));
+    Ok(addresses.any(|address| address.ends_with(&protocol)))
+}
+
+async fn bind_neighbouring_ports() -> Result<(TcpSocket, TcpListener)> {
+    for _ in 0..64 {
+        let listener =
+            TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("cannot listen for ospfd")?;
+        let socket = TcpSocket::new_v4()?;
+        if socket.bind((Ipv4Addr::LOCALHOST, listener.local_addr()?.port() - 1).into()).is_ok() {
+            return Ok((socket, listener));
+        }
+    }
+    bail!("no two neighbouring TCP ports are free")
+}

@@ -1,0 +1,251 @@
+//! The topology from FRR's ospfd, with no file.
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+use switchback_lab::{Cut, Frr, Lab, Network, wait_until};
+
+use crate::common::{PACE, assert_mentions, metric, relax, rows, start, wait_for_all};
+
+const ROUTERS: [&str; 4] = ["r1", "r2", "r3", "r4"];
+/// The links and their TE metrics. From r1 to r3, the way through r2 is the shorter.
+const LINKS: [(&str, &str, u32); 4] =
+    [("r1", "r2", 10), ("r2", "r3", 10), ("r1", "r4", 20), ("r4", "r3", 20)];
+
+/// A square of 100 Mbit/s links, whose last link may be left out for now.
+fn square(is_whole: bool) -> Result<Network> {
+    let mut network = Network::new();
+    for (a, b, _) in LINKS {
+        let link = network.link(a, b);
+        if !is_whole && a == "r4" {
+            link.unplugged();
+        }
+    }
+    network.host("h1", "r1").host("h3", "r3");
+    relax(&mut network)?;
+    for router in ROUTERS {
+        network
+            .configure(router, &format!("topology = {{ frr-ospf = true, name = '{router}' }}"))?;
+    }
+    Ok(network)
+}
+
+fn frr_config(lab: &Lab, router: &str) -> Result<String> {
+    let mut config = String::new();
+    for (a, b, metric) in LINKS.into_iter().filter(|&(a, b, _)| router == a || router == b) {
+        let interface = &lab.network().port(router, if router == a { b } else { a })?.interface;
+        // One link is left as FRR has Ethernet by default, with a designated router.
+        let kind = if b == "r4" { "broadcast" } else { "point-to-point" };
+        config += &format!(
+            "interface {interface}
+              ip ospf network {kind}
+              ip ospf hello-interval 1
+              ip ospf dead-interval 5
+              link-params
+               enable
+               metric {metric}
+               max-rsv-bw 1.25e7
+              exit-link-params
+             exit\n"
+        );
+    }
+    let id = lab.network().address(router)?;
+    Ok(config
+        + &format!(
+            "router ospf
+              ospf router-id {id}
+              network 10.0.0.0/8 area 0
+              capability opaque
+              mpls-te on
+              mpls-te router-address {id}"
+        ))
+}
+
+fn start_ospf(lab: &Lab, router: &str) -> Result<Frr> {
+    lab.start_frr(router, &["ospfd -a"], &frr_config(lab, router)?)
+}
+
+fn start_ospf_everywhere(lab: &Lab) -> Result<Vec<Frr>> {
+    ROUTERS.iter().map(|router| start_ospf(lab, router)).collect()
+}
+
+fn wait_for_links(lab: &Lab, count: usize) -> Result<()> {
+    ROUTERS.iter().try_for_each(|router| {
+        wait_for_all(lab, router, "ospf", |it| it["links"] == count).map(drop)
+    })
+}
+
+/// Waits until `router` has heard that so many Mbit/s are left from `a` toward `b`.
+fn wait_for_unreserved(lab: &Lab, router: &str, [a, b]: [&str; 2], left: u64) -> Result<()> {
+    let is_it =
+        |link: &Value| link["a"] == a && link["b"] == b && link["a_unreserved"] == left * 1_000_000;
+    lab.wait_for(router, "topology", |links| rows(links).iter().any(is_it)).map(drop)
+}
+
+/// The kinds of r1's events about its tunnel.
+fn story(lab: &Lab) -> Result<Vec<Value>> {
+    Ok(rows(&lab.show("r1", "events r1-r3")?).iter().map(|event| event["kind"].clone()).collect())
+}
+
+#[test]
+fn a_tunnel_is_protected_over_an_added_link_and_survives_a_cut() -> Result<()> {
+    let mut network = square(false)?;
+    network.tunnel("r1", "r3", "protection = 'segment'")?;
+    let lab = start(network)?;
+    let _frr = start_ospf_everywhere(&lab)?;
+    wait_for_links(&lab, 3)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["state"] == "up" && it["protected"] == false)?;
+    wait_until("OSPF routes to r3", || {
+        Ok(!lab.node("r1")?.shell("ip route show 10.255.0.3")?.is_empty())
+    })?;
+    let routes = lab.node("r1")?.shell("ip route show root 10.255.0.0/24")?;
+    assert!(routes.lines().all(|route| route.contains("proto ospf")), "{routes}");
+
+    lab.plug("r4", "r3")?;
+    wait_for_links(&lab, 4)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true)?;
+    let before = story(&lab)?;
+
+    for cut in [Cut::Carrier, Cut::Silent] {
+        wait_for_all(&lab, "r2", "bfd", |it| it["state"] == "up")?;
+        let traffic = lab.traffic("h1", "h3", PACE)?;
+        lab.cut("r2", "r3", cut)?;
+        wait_for_all(&lab, "r1", "tunnels", |it| it["active"] == "backup")?;
+        traffic.finish()?;
+
+        // OSPF gives the link up and takes it back while the LSP relies on it.
+        let traffic = lab.traffic("h1", "h3", PACE)?;
+        wait_for_links(&lab, 3)?;
+        let states: Vec<_> =
+            rows(&lab.show("r1", "topology r2")?).iter().map(|it| it["state"].clone()).collect();
+        assert_eq!(states, ["up", "down"], "{cut}");
+        wait_for_all(&lab, "r1", "tunnels", |it| it["active"] == "backup")?;
+        lab.repair("r2", "r3")?;
+        wait_for_links(&lab, 4)?;
+        wait_for_all(&lab, "r1", "tunnels", |it| {
+            it["active"] == "working" && it["protected"] == true
+        })?;
+        assert_eq!(traffic.finish()?.lost, 0, "{cut}");
+    }
+    assert_eq!(story(&lab)?, before, "the tunnel kept its LSP");
+    Ok(())
+}
+
+#[test]
+fn tunnels_and_reservations_outlast_ospfd_however_it_ends() -> Result<()> {
+    let mut network = square(true)?;
+    network.tunnel("r1", "r3", "protection = 'segment'")?;
+    let mut lab = start(network)?;
+    let mut frr = start_ospf_everywhere(&lab)?;
+    wait_for_links(&lab, 4)?;
+    wait_for_unreserved(&lab, "r4", ["r2", "r3"], 90)?;
+    wait_for_unreserved(&lab, "r4", ["r1", "r2"], 90)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true)?;
+    let before = story(&lab)?;
+
+    // r2's ospfd flushes its LSAs as it stops. r1's is killed, and leaves them behind.
+    let traffic = lab.traffic("h1", "h3", PACE)?;
+    frr[1].daemon("ospfd")?.signal("SIGTERM")?;
+    wait_for_all(&lab, "r4", "ospf", |it| it["links"] == 2)?;
+    frr.drain(..2);
+    wait_for_all(&lab, "r1", "ospf", |it| it["connected"] == false && it["trouble"].is_string())?;
+    assert_eq!(metric(&lab, "r1", "switchback_ospf_connected")?, 0.0);
+    wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true)?;
+
+    frr.extend([start_ospf(&lab, "r1")?, start_ospf(&lab, "r2")?]);
+    wait_for_links(&lab, 4)?;
+    wait_for_unreserved(&lab, "r4", ["r2", "r3"], 90)?;
+    assert_eq!((story(&lab)?, traffic.finish()?.lost), (before, 0));
+    assert_eq!(metric(&lab, "r1", "switchback_ospf_connections_total")?, 2.0);
+
+    lab.reconfigure(|network| network.tunnel("r1", "r3", "bandwidth = '95M'").map(drop))?;
+    lab.cli("r1", "reload")?;
+    wait_for_unreserved(&lab, "r4", ["r1", "r2"], 5)?;
+    wait_for_unreserved(&lab, "r4", ["r2", "r3"], 5)
+}
+
+#[test]
+fn a_head_avoids_what_others_have_reserved_and_leaves_a_withdrawn_link() -> Result<()> {
+    let mut network = square(true)?;
+    network
+        .tunnel("r2", "r3", "bandwidth = '80M'")?
+        .configure_all("topology.withdrawal-hold = '2s'")?;
+    let mut lab = start(network)?;
+    let capture = lab.capture("r1", "r2")?;
+    let frr = start_ospf_everywhere(&lab)?;
+    wait_for_links(&lab, 4)?;
+    wait_for_unreserved(&lab, "r1", ["r2", "r3"], 20)?;
+
+    lab.reconfigure(|network| network.tunnel("r1", "r3", "bandwidth = '50M'").map(drop))?;
+    lab.cli("r1", "reload")?;
+    wait_for_all(&lab, "r1", "tunnels", |it| {
+        it["state"] == "up" && it["route"] == json!(["r1", "r4", "r3"])
+    })?;
+    let pcap = capture.finish()?;
+    let records = crate::decode::records(pcap.path())?;
+    let kinds: Vec<_> = records.iter().filter_map(|record| record["type"].as_str()).collect();
+    assert!(!kinds.contains(&"PathErr"), "r1 had no need to be refused");
+    assert!(kinds.contains(&"link") && !kinds.contains(&"unknown"));
+    let from_r2 = records.iter().rfind(|it| it["type"] == "reservations" && it["name"] == "r2");
+    let address = lab.network().port("r2", "r3")?.address.to_string();
+    assert_eq!(
+        from_r2.context("no reservations were flooded")?["unreserved"][address][7],
+        20_000_000
+    );
+    let mut warnings = pcap.warnings("ospf")?;
+    // tshark says this of every private opaque type.
+    warnings.retain(|warning| {
+        !warning.split([':', ',']).skip(1).all(|it| it.trim() == "Unknown LSA Type 200")
+    });
+    assert_eq!(warnings, [""; 0]);
+
+    lab.reconfigure(|network| network.tunnel("r2", "r3", "bandwidth = '1M'").map(drop))?;
+    lab.cli("r2", "reload")?;
+    wait_for_unreserved(&lab, "r1", ["r2", "r3"], 99)?;
+    let traffic = lab.traffic("h1", "h3", PACE)?;
+    let interface = &lab.network().port("r4", "r3")?.interface;
+    frr[3].vtysh(&format!("configure\ninterface {interface}\nip ospf passive"))?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["route"] == json!(["r1", "r2", "r3"]))?;
+    assert_eq!(traffic.finish()?.lost, 0);
+    assert!(rows(&lab.show("r1", "topology")?).iter().any(|link| link["withdrawn"] == true));
+    assert_mentions(&lab.cli("r1", "show ospf")?, &["it has no OSPF adjacency"]);
+    Ok(())
+}
+
+#[test]
+fn an_ospfd_that_is_not_ready_is_explained_and_unharmed() -> Result<()> {
+    let lab = start(square(true)?)?;
+    let wait_for_trouble = |words: &str| {
+        wait_for_all(&lab, "r1", "ospf", |it| {
+            it["trouble"].as_str().is_some_and(|text| text.contains(words))
+        })
+    };
+    let without_api = lab.start_frr("r1", &["ospfd"], "router ospf")?;
+    wait_for_trouble("start ospfd with `-a`")?;
+    drop(without_api);
+    let frr = lab.start_frr("r1", &["ospfd -a"], "")?;
+    wait_for_trouble("configure `router ospf`")?;
+    frr.vtysh("configure\nrouter ospf")?;
+    wait_for_all(&lab, "r1", "ospf", |it| it["connected"] == true && it["connections"] == 1)
+        .map(drop)
+}
+
+#[test]
+fn shared_mesh_finds_its_protection_route_over_an_added_link_and_switches_to_it() -> Result<()> {
+    let mut network = square(false)?;
+    let oam = "oam = { probe = 'ffd', interval = '200ms' }";
+    network.tunnel("r1", "r3", &format!("protection = 'shared-mesh'\n{oam}"))?;
+    let lab = start(network)?;
+    let _frr = start_ospf_everywhere(&lab)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["state"] == "up" && it["protected"] == false)?;
+    lab.plug("r4", "r3")?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true && it["active"] == "working")?;
+    wait_for_all(&lab, "r4", "capacity r3", |it| {
+        it["shared"] == 10_000_000 && it["reserved"] == 0
+    })?;
+
+    let traffic = lab.traffic("h1", "h3", PACE)?;
+    lab.cut("r2", "r3", Cut::Silent)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["state"] == "up" && it["active"] == "backup")?;
+    wait_for_all(&lab, "r4", "capacity r3", |it| it["reserved"] == 10_000_000)?;
+    traffic.finish().map(drop)
+}
