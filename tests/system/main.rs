@@ -7,6 +7,8 @@ mod common;
 mod daemon;
 mod decode;
 mod demo;
+mod freertr;
 mod frr_ospf;
 mod recovery;
 mod reload;
+mod rsvp;
