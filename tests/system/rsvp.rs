@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use serde_json::Value;
-use switchback_lab::{Lab, Network};
+use switchback_lab::{Cut, Lab, Network};
 
 use crate::common::{BINARY, PACE, assert_mentions, line, metric, rows, start, wait_for_all};
 
@@ -111,6 +111,49 @@ fn a_bidirectional_tunnel_crosses_an_unnumbered_link_and_a_loose_hop() -> Result
             .is_empty()
     );
     assert_eq!(capture.warnings("rsvp")?, [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn a_facility_bypass_carries_the_traffic_and_the_path_around_a_failed_link() -> Result<()> {
+    let mut network = Network::new();
+    network
+        .path(&["r1", "r2", "r3", "r4"])
+        .path(&["r2", "x", "y", "r4"])
+        .host("h1", "r1")
+        .host("h4", "r4");
+    // The head has no other route through r3, so the tunnel stays on the bypass.
+    network.tunnel("r1", "r4", "protection = 'facility'\nvia = ['r3']")?;
+    network.configure_all("recovery = { hold-on = '900ms' }")?;
+    let lab = start(network)?;
+    wait_for_all(&lab, "r2", "backups", is_up)?;
+    let (upstream, bypass) = (lab.capture("r1", "r2")?, lab.capture("x", "y")?);
+    let traffic = lab.traffic("h1", "h4", PACE)?;
+    lab.cut("r2", "r3", Cut::Carrier)?;
+    traffic.finish()?;
+    lab.wait_for("r4", "lsps r1-r4", |lsps| lsps.to_string().contains("through a backup from"))?;
+    lab.wait_for("r1", "lsps r1-r4", |lsps| lsps.to_string().contains("tunnel locally repaired"))?;
+
+    let (upstream, bypass) = (upstream.finish()?, bypass.finish()?);
+    assert!(!upstream.fields("rsvp.rro.flags.local_in_use == 1", &["frame.number"])?.is_empty());
+    assert!(!bypass.fields("mpls && rsvp.msg == 1", &["frame.number"])?.is_empty());
+    assert_eq!([upstream.warnings("rsvp")?, bypass.warnings("rsvp")?].concat(), [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn a_stronger_tunnel_preempts_and_the_weaker_one_says_why_it_is_down() -> Result<()> {
+    let mut network = Network::new();
+    network.link("r1", "r2");
+    network.link("r2", "r3").bandwidth("15M");
+    network.tunnel("r1", "r3", "")?;
+    let mut lab = start(network)?;
+    wait_for_all(&lab, "r1", "tunnels", is_up)?;
+    lab.reconfigure(|network| network.tunnel("r2", "r3", "setup-priority = 3").map(drop))?;
+    lab.cli("r2", "reload")?;
+    wait_for_all(&lab, "r2", "tunnels", is_up)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| !is_up(it) && it.to_string().contains(" at r2"))?;
+    assert_eq!(metric(&lab, "r2", "switchback_rsvp_preemptions_total")?, 1.0);
     Ok(())
 }
 

@@ -126,7 +126,10 @@ impl Local {
         envelope: Envelope,
         urgent: bool,
     ) {
-        let is_tear = matches!(message.kind, MessageType::PATH_TEAR | MessageType::RESV_TEAR);
+        let is_state = matches!(
+            message.kind,
+            MessageType::PATH_TEAR | MessageType::RESV_TEAR | MessageType::RECOVERY_PATH
+        );
         // RFC 3473 §4.3.2: whoever asks for a Notify can acknowledge it.
         let reliable = message.kind == MessageType::NOTIFY
             || message.kind != MessageType::SREFRESH && self.neighbor(peer).reduces;
@@ -137,12 +140,12 @@ impl Local {
         let tries = reliable.then_some(0);
         let letter = Box::new(Letter { message, envelope, tries });
         let neighbor = self.neighbor(peer);
-        if !is_tear && neighbor.letters.len() + neighbor.unacknowledged.len() >= MAX_LETTERS {
+        if !is_state && neighbor.letters.len() + neighbor.unacknowledged.len() >= MAX_LETTERS {
             count(&mut self.counters.discarded, Discard::QueueFull);
         } else if urgent && self.is_reachable(peer) {
             self.urgent.push_back((peer, Item::Letter(letter)));
-        } else if is_tear || self.is_reachable(peer) {
-            // A tear waits for its link to come back. An error would be stale by then.
+        } else if is_state || self.is_reachable(peer) {
+            // What concerns state waits for its link to come back. An error would be stale by then.
             self.neighbor(peer).letters.push_back(letter);
             self.wake(peer);
         }

@@ -1,11 +1,14 @@
 //! RSVP-TE's settings, GMPLS tunnels and graceful restart, through whole routers.
 
 use std::net::Ipv4Addr;
+use std::sync::{Arc, Mutex};
 
-use switchback_mpls::Label;
 use switchback_mpls::fib::Key;
+use switchback_mpls::{InterfaceId, Label};
 use switchback_router::config::Config;
-use switchback_sim::harness::Fate;
+use switchback_rsvp_te::Datagram;
+use switchback_rsvp_te::packet::*;
+use switchback_sim::harness::{Cut, Fate};
 
 use crate::net::*;
 
@@ -57,6 +60,94 @@ fn head_transit_and_tail_restart_on_their_tables_and_no_packet_is_lost() {
             net.assert_clean_teardown(secs(60));
         }
     }
+}
+
+#[test]
+fn with_bfd_a_restart_loses_nothing_if_it_is_quick_or_the_tunnel_is_protected() {
+    for (protection, away) in [("none", ms(300)), ("segment", secs(20))] {
+        let mut net = Net::new(PAPER, 1);
+        net.interface = BFD.into();
+        let mut net = net.up(&[('A', tunnel(1, 'F', &format!("protection = '{protection}'")))]);
+        net.kill(id('C'));
+        net.run_losing_nothing('A', 1, 'F', away);
+        let config = net.config('C');
+        net.restart(config);
+        net.run_losing_nothing('A', 1, 'F', secs(5));
+        assert_eq!(net.path('A', 1), "ABCDEF", "{protection}");
+    }
+}
+
+/// Some makers' heads ask by the session's flags alone, and record no route in the Path.
+#[test]
+fn a_foreign_head_that_asks_for_node_protection_gets_it_and_hears_of_the_repair() {
+    let mut net = network(SQUARE, "", &[]);
+    net.kill(id('A'));
+    let told = Arc::new(Mutex::new(Vec::new()));
+    let (log, head) = (told.clone(), Ipv4Addr::new(10, 0, 0, 1));
+    net.tap(move |_, sent| {
+        let message = Message::decode(&sent.payload).unwrap();
+        if sent.destination == head && message.kind != MessageType::NOTIFY {
+            log.lock().unwrap().extend(message.objects);
+        }
+        true
+    });
+    let route = [
+        [10, 0, 0, 2],
+        [10, 0, 1, 1],
+        [10, 0, 1, 2],
+        [10, 0, 2, 1],
+        [10, 0, 2, 2],
+        id('D').0.octets(),
+    ];
+    let path = Message::new(
+        MessageType::PATH,
+        vec![
+            Object::Session(Session {
+                destination: id('D').0,
+                call_id: 0,
+                tunnel_id: 1,
+                extended_id: id('A').0,
+            }),
+            Object::Hop(Hop { address: head, handle: 7 }),
+            Object::TimeValues(30_000),
+            Object::ExplicitRoute(route.map(|hop| RouteHop::strict(hop.into())).into()),
+            Object::LabelRequest(LabelRequest { reserved: 0, l3pid: 0x0800 }),
+            Object::SessionAttribute(SessionAttribute {
+                priorities: Priorities::default(),
+                flags: 0x17,
+                name: "t".into(),
+            }),
+            Object::SenderTemplate(Sender { address: id('A').0, reserved: 0, lsp_id: 98 }),
+            Object::SenderTspec(TrafficSpec::new("750k".parse().unwrap(), 1500)),
+        ],
+    );
+    let datagram = Datagram {
+        interface: InterfaceId(1),
+        source: id('A').0,
+        destination: id('D').0,
+        ttl: 255,
+        payload: path.encode(),
+    };
+    net.command(id('B'), |router, now| router.handle_rsvp(now, datagram));
+    let flags = || {
+        told.lock().unwrap().iter().rev().find_map(|object| match object {
+            Object::RecordRoute(route) => match route[1].node {
+                Node::Ipv4 { flags, .. } => Some(flags),
+                _ => None,
+            },
+            _ => None,
+        })
+    };
+    net.run(secs(1));
+    let available = RouteHop::PROTECTION_AVAILABLE | RouteHop::NODE_PROTECTION;
+    assert_eq!(flags(), Some(available));
+
+    net.power_off(id('C'), Cut::Carrier);
+    net.run(secs(20));
+    assert_eq!(flags(), Some(available | RouteHop::PROTECTION_IN_USE));
+    let errors: Vec<_> =
+        told.lock().unwrap().iter().filter(|it| it.class() == Class::ERROR_SPEC).cloned().collect();
+    assert_eq!(errors, [Object::ErrorSpec(ErrorSpec::new(id('B').0, Problem::LOCALLY_REPAIRED))]);
 }
 
 #[test]
@@ -135,7 +226,7 @@ fn segment_recovery_works_with_integrity_and_a_wrong_key_keeps_a_router_out() {
         &signed("right"),
         &[('A', tunnel(1, 'F', "bandwidth = '10M'; protection = 'segment'"))],
     );
-    net.fail("CD", switchback_sim::harness::Cut::Carrier);
+    net.fail("CD", Cut::Carrier);
     net.await_path('A', 1, "ABpqEF", ms(20));
     net.run_losing_nothing('A', 1, 'F', secs(300));
     assert!(net.at('B').rsvp_neighbor_rows().all(|row| row.features.contains(&"integrity")));
