@@ -135,15 +135,13 @@ struct punt {
 	__u8 unused[5];
 };
 
-enum request_kind { RESUME, PROBE_ENTRY, PROBE_PREFIX };
-
-/* The trailer of an injected packet. */
+/* The trailer of an injected packet. Of one that is no probe, only the key's space counts. */
 struct request {
-	__u8 kind;
-	__u8 ttl;
+	struct key key;
+	struct prefix_key prefix; /* in place of the key, unless it is all zero */
 	__u16 branch;
-	struct key key; /* RESUME uses only the space */
-	struct prefix_key prefix;
+	__u8 ttl;
+	__u8 unused;
 };
 
 #define ANY_BRANCH 0xFFFF

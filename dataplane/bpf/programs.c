@@ -106,33 +106,52 @@ int sb_egress(struct __sk_buff *skb)
 	return conclude(skb, &packet, route(skb, &packet, &way));
 }
 
-/* Packets that the daemon writes to the loopback device, each with a request at its end and its
- * real ethertype where the source address would be. */
+/* Takes the first `size` bytes of an injected packet's request, and reads the packet. */
+INLINE int take_request(struct __sk_buff *skb, struct packet *packet, struct way *way, void *request,
+			const __u32 size)
+{
+	__be16 protocol;
+	__u32 end = skb->len - sizeof(struct request);
+	if (bpf_skb_load_bytes(skb, ETH_ALEN, &protocol, 2) ||
+	    bpf_skb_load_bytes(skb, end, request, size) || bpf_skb_change_tail(skb, end, 0))
+		return DROP_KERNEL;
+	return parse(skb, packet, way, protocol);
+}
+
+/* A function of its own, so that the request takes no stack from the deeper path of `forward`. */
+STEP probe(struct __sk_buff *skb, struct packet *packet, struct way *way)
+{
+	if (!packet || !way)
+		return DROP_KERNEL;
+	struct request request;
+	int outcome = take_request(skb, packet, way, &request, sizeof(request));
+	if (outcome != GO_ON)
+		return outcome;
+	struct entry *entry = request.prefix.bits ? bpf_map_lookup_elem(&prefixes, &request.prefix) :
+						    bpf_map_lookup_elem(&entries, &request.key);
+	way->ttl = request.ttl;
+	way->keep_ttl = true;
+	way->branch = request.branch;
+	way->class = packet->version ? way->ip_dscp : CS6;
+	return entry && entry->legs ? egress(skb, packet, way, entry) : DROP_NO_ENTRY;
+}
+
+/* Packets that the daemon writes to the loopback device. Each has a request at its end, and its
+ * real ethertype and whether it is a probe where the source address would be. */
 SEC("classifier")
 int sb_inject(struct __sk_buff *skb)
 {
-	struct request request;
-	__be16 protocol;
-	__u32 end = skb->len - sizeof(request);
-	if (skb->mark != MARK_ADDRESSED || bpf_skb_load_bytes(skb, ETH_ALEN, &protocol, 2) ||
-	    bpf_skb_load_bytes(skb, end, &request, sizeof(request)) || bpf_skb_change_tail(skb, end, 0))
+	struct packet packet = {};
+	struct way way = NEW_WAY;
+	__u8 is_probe;
+	if (skb->mark != MARK_ADDRESSED || bpf_skb_load_bytes(skb, ETH_ALEN + 2, &is_probe, 1))
 		return TC_ACT_UNSPEC;
 
-	struct packet packet = { .space = request.key.space };
-	struct way way = NEW_WAY;
-	int outcome = parse(skb, &packet, &way, protocol);
-	if (outcome == GO_ON && request.kind == RESUME) {
+	int outcome;
+	if (is_probe)
+		outcome = probe(skb, &packet, &way);
+	else if ((outcome = take_request(skb, &packet, &way, &packet.space, 4)) == GO_ON)
 		outcome = forward(skb, &packet, &way);
-	} else if (outcome == GO_ON) {
-		struct entry *entry = request.kind == PROBE_PREFIX ?
-					      bpf_map_lookup_elem(&prefixes, &request.prefix) :
-					      bpf_map_lookup_elem(&entries, &request.key);
-		way.ttl = request.ttl;
-		way.keep_ttl = true;
-		way.branch = request.branch;
-		way.class = packet.version ? way.ip_dscp : CS6;
-		outcome = entry && entry->legs ? egress(skb, &packet, &way, entry) : DROP_NO_ENTRY;
-	}
 	return conclude(skb, &packet, outcome == DELIVER ? HAND_BACK : outcome);
 }
 

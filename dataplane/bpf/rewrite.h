@@ -110,15 +110,19 @@ STEP address(struct __sk_buff *skb, struct packet *packet, struct way *way, stru
 	if (depth > MAX_DEPTH)
 		return DROP_KERNEL;
 	header.protocol = bpf_htons(depth ? ETH_P_MPLS_UC : packet->version == 6 ? ETH_P_IPV6 : ETH_P_IP);
-	__u32 at = 0;
-	for (; at < MAX_DEPTH; at++) {
+#pragma unroll
+	for (__u32 at = 0; at <= MAX_DEPTH; at++) {
 		__u64 index = opaque(depth - 1 - at);
-		if (index >= MAX_DEPTH)
+		__u32 word = number;
+		if (index < MAX_DEPTH)
+			word = way->stack[opaque(index)] | (index ? 0 : BOTTOM);
+		header.words[at] = bpf_htonl(word);
+		if (opaque(index) >= MAX_DEPTH)
 			break;
-		header.words[at] = bpf_htonl(way->stack[index] | (index ? 0 : BOTTOM));
 	}
-	header.words[at] = bpf_htonl(number);
-	__u32 length = ETH_HLEN + 4 * (at + (way->sequenced & 1));
+	__u64 length = ETH_HLEN + 4 * ((opaque(depth) & 15) + (way->sequenced & 1));
+	if (length > ETH_HLEN + sizeof(header.words))
+		return DROP_KERNEL;
 	set_priority(skb, packet, way);
 	return bpf_skb_store_bytes(skb, 0, header.macs, length, 0) ? DROP_KERNEL : GO_ON;
 }

@@ -42,9 +42,6 @@ pub(crate) const SEQUENCED: u8 = 4;
 pub(crate) const PLATFORM_SPACE: u32 = 0;
 pub(crate) const TUNNEL_SPACE: u32 = u32::MAX;
 
-pub(crate) const RESUME: u8 = 0;
-pub(crate) const PROBE_ENTRY: u8 = 1;
-pub(crate) const PROBE_PREFIX: u8 = 2;
 pub(crate) const ANY_BRANCH: u16 = u16::MAX;
 pub(crate) const MARK_ADDRESSED: u32 = 0x5342_0001;
 pub(crate) const DETOUR_FAR_END: Mac = [0x02, 0x53, 0x42, 0, 0, 1];
@@ -114,7 +111,7 @@ layouts! {
         payload: u8,
         unused: [u8; 5],
     }
-    struct Request { kind: u8, ttl: u8, branch: u16, key: Key, prefix_bits: u32, prefix: Address }
+    struct Request { key: Key, prefix_bits: u32, prefix: Address, branch: u16, ttl: u8, unused: u8 }
 }
 
 pub(crate) type PrefixKey = lpm_trie::Key<Address>;

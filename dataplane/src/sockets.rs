@@ -44,18 +44,17 @@ impl Sockets {
         let mut request = abi::Request { ttl: probe.ttl, branch, ..Zeroable::zeroed() };
         if let Key::Prefix(prefix, _) = probe.key {
             let key = abi::prefix_key(prefix);
-            request.kind = abi::PROBE_PREFIX;
             (request.prefix_bits, request.prefix) = (key.prefix_len(), key.data());
         } else if let Some(key) = encode_key(probe.key) {
-            (request.kind, request.key) = (abi::PROBE_ENTRY, key);
+            request.key = key;
         }
-        self.inject(&Frame::control(&[], 0, probe.payload), &request)
+        self.inject(&Frame::control(&[], 0, probe.payload), &request, true)
     }
 
     /// Forwards a packet as this router's own, in the label space of `interface`.
     pub(crate) fn resume(&self, interface: Option<InterfaceId>, frame: &Frame) -> Result<()> {
         let key = abi::Key { space: interface.map_or(abi::PLATFORM_SPACE, |id| id.0), id: 0 };
-        self.inject(frame, &abi::Request { kind: abi::RESUME, key, ..Zeroable::zeroed() })
+        self.inject(frame, &abi::Request { key, ..Zeroable::zeroed() }, false)
     }
 
     /// Has the kernel route an IP packet.
@@ -69,9 +68,9 @@ impl Sockets {
         socket.send_to(packet, &SocketAddr::new(destination, 0).into()).map(drop)
     }
 
-    fn inject(&self, frame: &Frame, request: &abi::Request) -> Result<()> {
+    fn inject(&self, frame: &Frame, request: &abi::Request, is_probe: bool) -> Result<()> {
         let [high, low] = (frame.ether_type as u16).to_be_bytes();
-        let macs = [[0; 6], [high, low, 0, 0, 0, 0]];
+        let macs = [[0; 6], [high, low, is_probe.into(), 0, 0, 0]];
         self.write(LOOPBACK, macs, INJECTED, [&frame.bytes, bytes_of(request)])
     }
 
