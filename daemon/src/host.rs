@@ -81,10 +81,10 @@ impl Host {
     }
 
     /// Every interface is attached, because hosts' traffic may enter a tunnel by any. Only those
-    /// that run a label protocol accept labels.
+    /// that are configured for it accept labels.
     fn attach(&mut self, id: InterfaceId) {
         let config = self.config.interface(&self.interfaces[&id].name);
-        let accepts_mpls = config.is_some_and(|config| config.rsvp || config.ldp);
+        let accepts_mpls = config.is_some_and(|config| config.rsvp || config.ldp || config.mpls);
         if self.attached.insert(id, accepts_mpls) != Some(accepts_mpls) {
             self.check(self.shared.dataplane.attach(id, accepts_mpls));
         }

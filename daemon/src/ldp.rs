@@ -14,8 +14,8 @@ use anyhow::Result;
 use switchback_dataplane::netlink::{LinkEvent, Route, RouteMonitor};
 use switchback_ldp::driver::Driver;
 use switchback_ldp::{self as ldp, Speaker};
-use switchback_mpls::fib::Key;
-use switchback_mpls::{Interface, InterfaceId, LabelPool, NextHop};
+use switchback_mpls::fib::{Change, Key};
+use switchback_mpls::{Interface, InterfaceId, LabelPool, Model, NextHop};
 use switchback_router::config::Config;
 use switchback_router::{Cause, Event, EventKind, Liveness, Router};
 use tokio::io::unix::AsyncFd;
@@ -39,6 +39,7 @@ struct State {
     pool: LabelPool,
     interfaces: BTreeMap<InterfaceId, Interface>,
     tunnels_outdated: bool,
+    model: Model,
     /// The last complaint of the tables, so that a full one is logged once and not for each FEC.
     last_error: String,
     waker: Option<Waker>,
@@ -58,6 +59,7 @@ impl Ldp {
             pool,
             interfaces: present.map(|interface| (interface.id, interface.clone())).collect(),
             tunnels_outdated: false,
+            model: Model::default(),
             last_error: String::new(),
             waker: None,
         }))
@@ -70,6 +72,7 @@ impl Ldp {
             return Ok(());
         };
         self.change(|state| {
+            state.model = config.forwarding.model;
             match &mut state.running {
                 Some(running) => running.driver.reconfigure(settings)?,
                 None => state.running = Some(state.start(settings)?),
@@ -199,7 +202,10 @@ impl State {
         let current = self.running.as_mut().map(|running| running.driver.speaker_mut());
         let speaker = self.retiring.front_mut().or(current);
         if let Some(speaker) = speaker.filter(|speaker| speaker.has_forwarding_work()) {
-            speaker.update_forwarding(BATCH, |change| {
+            speaker.update_forwarding(BATCH, |mut change| {
+                if let Change::Install(key, entry) = &mut change {
+                    entry.set_nearest_model(*key, self.model);
+                }
                 let Err(error) = shared.dataplane.apply(&change) else { return true };
                 shared.metrics.count_error("forwarding");
                 if std::mem::replace(&mut self.last_error, error.to_string()) != self.last_error {

@@ -268,6 +268,15 @@ impl Action {
 }
 
 impl Entry {
+    /// Sets the model, or the nearest that this entry can have. A transit router does not choose
+    /// the label that it is given, and a short pipe carries the traffic where a pipe cannot pop.
+    pub fn set_nearest_model(&mut self, key: Key, model: Model) {
+        self.model = model;
+        if model == Model::Pipe && self.check(key) == Err(InvalidEntry::PipeWithPenultimatePop) {
+            self.model = Model::ShortPipe;
+        }
+    }
+
     /// Checks that a data plane can hold this entry under `key`.
     pub fn check(&self, key: Key) -> Result<(), InvalidEntry> {
         let legs = self.action.legs();

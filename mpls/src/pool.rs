@@ -26,6 +26,7 @@ struct Bitmap {
     taken: Vec<u64>,
     cursor: usize,
     in_use: usize,
+    limit: usize,
 }
 
 impl Bitmap {
@@ -46,13 +47,34 @@ impl LabelPool {
     pub fn new(range: RangeInclusive<Label>) -> Self {
         let first = (*range.start()).max(Label::FIRST_UNRESERVED).value();
         let size = (range.end().value() + 1).saturating_sub(first) as usize;
-        Self(Arc::new(Mutex::new(Bitmap { first, size, taken: Vec::new(), cursor: 0, in_use: 0 })))
+        Self(Arc::new(Mutex::new(Bitmap {
+            first,
+            size,
+            taken: Vec::new(),
+            cursor: 0,
+            in_use: 0,
+            limit: size,
+        })))
+    }
+
+    /// Stops [`allocate`](Self::allocate) once this many labels are leased, so that signalling
+    /// promises no more than the forwarding table can hold.
+    pub fn set_limit(&self, limit: usize) {
+        let mut map = self.lock();
+        map.limit = limit.min(map.size);
+    }
+
+    /// Goes on from a place in the range that `seed` picks. A router that has lost its tables does
+    /// this, so that packets with the labels of its last run are dropped and not misdelivered.
+    pub fn scatter(&self, seed: u64) {
+        let mut map = self.lock();
+        map.cursor = (seed % map.size.max(1) as u64) as usize;
     }
 
     /// The next free label, or `None` when all are taken.
     pub fn allocate(&self) -> Option<LabelLease> {
         let mut map = self.lock();
-        while map.in_use < map.size {
+        while map.in_use < map.limit {
             let index = map.cursor;
             map.cursor = (index + 1) % map.size;
             if map.take(index) {

@@ -72,6 +72,8 @@ pub enum EventKind {
     Available,
     /// A probe has arrived where nothing expects one.
     StrayProbe,
+    /// A static entry cannot be installed.
+    StaticRefused,
 }
 
 impl Event {

@@ -34,6 +34,8 @@ mod sessions;
 mod shared;
 pub mod show;
 mod sinks;
+mod statics;
+mod treatment;
 mod tunnels;
 
 pub use detector::{BfdDatagram, BfdRow, Detector};

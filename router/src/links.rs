@@ -75,6 +75,7 @@ impl Router {
 
     /// Brings RSVP and the flooding into line with an interface.
     pub(crate) fn update_port(&mut self, id: InterfaceId) {
+        self.review_statics();
         let Some(port) = self.ports.get_mut(&id) else { return };
         let topology = &self.network.topology;
         let own_hop = |address| {

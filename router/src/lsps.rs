@@ -24,6 +24,7 @@ impl Router {
         if self.on_backup_changed(id) {
             return;
         }
+        self.refuse_popped_pipe(id);
         self.steer_return_traffic(id);
         let membership = self.join_group(id);
         let ends_here = self.speaker.lsp(id).is_some_and(|lsp| lsp.role() == Role::Tail);
@@ -33,14 +34,17 @@ impl Router {
         let onward = lsp.last_downstream().filter(|_| lsp.is_up() || lsp.detour().is_some());
         let entry =
             last_action.map(Entry::from).or(onward.map(|onward| forwarding(onward, membership)));
+        let (role, in_label, treatment) = (lsp.role(), lsp.in_label(), self.treatment(lsp));
         if let Some(label) = lsp.reverse_in_label() {
             let onward = lsp.reverse().map(|onward| forwarding(onward, None));
-            let reverse = if lsp.role() == Role::Head { Some(Action::Pop.into()) } else { onward };
-            self.outbox.write(Key::Label(label), reverse);
+            let reverse = if role == Role::Head { Some(Action::Pop.into()) } else { onward };
+            self.write_label(label, reverse, treatment);
         }
-        match lsp.in_label() {
-            None if lsp.role() == Role::Head => self.on_tunnel_lsp_changed(id, entry),
-            Some(label) if !label.is_reserved() => self.outbox.write(Key::Label(label), entry),
+        match in_label {
+            None if role == Role::Head => {
+                self.on_tunnel_lsp_changed(id, entry.map(|entry| treatment.apply(entry)));
+            }
+            Some(label) if !label.is_reserved() => self.write_label(label, entry, treatment),
             _ => {}
         }
         self.update_trail(id);

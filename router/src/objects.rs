@@ -34,6 +34,8 @@ pub const OAM: u8 = 32;
 pub const OAM_DISARMED: u8 = 33;
 /// In a Path: the prefixes that the tail is to send back on a bidirectional LSP.
 pub const RETURN_PREFIXES: u8 = 48;
+/// In a Path: the LSP's tunnelling model, and the TTL of its label in the pipe models.
+pub const MODEL: u8 = Private::MODEL;
 
 pub(crate) fn from_segments(c_type: u8, segments: &[Segment]) -> Private {
     let mut data = Vec::new();

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnetwork::IpNetwork;
 use switchback_mpls::fib::{Action, Entry, Key, Leg, Origin, Via};
 use switchback_rsvp_te::packet::Private;
-use switchback_rsvp_te::{LspId, Onward, Role};
+use switchback_rsvp_te::{LspId, Role};
 
 use crate::{Router, objects};
 
@@ -18,7 +18,7 @@ pub(crate) const MAX_PREFIXES: usize = 32;
 pub(crate) struct ReturnPrefixes {
     by_lsp: BTreeMap<LspId, Vec<IpNetwork>>,
     /// The newest LSP has the traffic, so that it follows make-before-break.
-    ways: BTreeMap<(IpNetwork, LspId), Onward>,
+    ways: BTreeMap<(IpNetwork, LspId), Entry>,
 }
 
 /// Each prefix is its IP version, its length, two zero octets and its address.
@@ -49,17 +49,24 @@ impl Router {
     /// Brings the prefixes that an LSP steers into line with its Path, or with its absence.
     pub(crate) fn steer_return_traffic(&mut self, id: LspId) {
         let tail = self.speaker.lsp(id).filter(|lsp| lsp.role() == Role::Tail);
+        let way = tail.and_then(|lsp| {
+            let onward = lsp.reverse()?;
+            Some((
+                lsp,
+                self.treatment(lsp).apply(Leg::to_neighbor(onward.label, onward.next_hop).into()),
+            ))
+        });
         let state = &mut self.return_prefixes;
         let mut touched = state.by_lsp.remove(&id).unwrap_or_default();
         for &prefix in &touched {
             state.ways.remove(&(prefix, id));
         }
-        if let Some((lsp, onward)) = tail.and_then(|lsp| Some((lsp, lsp.reverse()?))) {
+        if let Some((lsp, entry)) = way {
             let private = lsp.path_private();
             let named = private.iter().filter(|object| object.is(objects::RETURN_PREFIXES));
             let prefixes: Vec<_> =
                 named.flat_map(|object| from_object(&object.data)).take(MAX_PREFIXES).collect();
-            state.ways.extend(prefixes.iter().map(|&prefix| ((prefix, id), onward)));
+            state.ways.extend(prefixes.iter().map(|&prefix| ((prefix, id), entry.clone())));
             touched.extend(&prefixes);
             state.by_lsp.insert(id, prefixes);
         }
@@ -84,10 +91,7 @@ impl Router {
             let mut ways =
                 self.return_prefixes.ways.range((prefix, LspId::MIN)..=(prefix, LspId::MAX));
             let newest = ways.next_back().filter(|_| self.config.rsvp.accept_return_prefixes);
-            self.outbox.write(
-                key,
-                newest.map(|(_, way)| Leg::to_neighbor(way.label, way.next_hop).into()),
-            );
+            self.outbox.write(key, newest.map(|(_, entry)| entry.clone()));
         }
     }
 }

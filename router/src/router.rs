@@ -24,6 +24,7 @@ use crate::routing::Routes;
 use crate::sessions::Sessions;
 use crate::shared::SharedCapacity;
 use crate::sinks::Sinks;
+use crate::statics::Statics;
 use crate::tunnels::Tunnels;
 
 /// One router's control plane. The [crate's documentation](crate) gives the order of calls.
@@ -45,6 +46,7 @@ pub struct Router {
     pub(crate) shared: SharedCapacity,
     pub(crate) sinks: Sinks,
     pub(crate) routes: Routes,
+    pub(crate) statics: Statics,
     pub(crate) return_prefixes: ReturnPrefixes,
     pub(crate) outbox: Outbox,
     pub(crate) is_stopping: bool,
@@ -75,12 +77,14 @@ impl Router {
         seed: u64,
     ) -> Self {
         let id = config.router_id;
+        labels.scatter(seed);
         let mut router = Self {
             id,
             now,
             rng: SmallRng::seed_from_u64(seed),
             network: Network { topology, flood: Flood::new(id), bad_notices: 0 },
             ports: BTreeMap::new(),
+            statics: Statics::new(labels.clone()),
             speaker: Speaker::new(config.rsvp.settings(id), labels, seed, now),
             pssrm: Pssrm::new(id, config.recovery.settings(), !seed),
             sessions: Sessions::default(),
@@ -95,6 +99,7 @@ impl Router {
             is_stopping: false,
             config,
         };
+        router.configure_forwarding();
         router.tunnels.reload();
         router
     }
@@ -106,6 +111,7 @@ impl Router {
         self.speaker.configure(self.now, config.rsvp.settings(self.id));
         let old = std::mem::replace(&mut self.config, config);
         self.review_return_traffic(old.rsvp.accept_return_prefixes);
+        self.configure_forwarding();
         self.tunnels.reload();
         self.set_topology(now, topology);
     }
@@ -164,6 +170,7 @@ impl Router {
         self.tend_backups();
         self.retry_shares();
         self.tend_tunnels();
+        self.tend_statics();
         self.tend_trails();
         if self.speaker.poll_timeout().is_some_and(|at| at <= self.now) {
             self.speaker.handle_timeout(self.now);
@@ -174,7 +181,8 @@ impl Router {
     /// When [`handle_timeout`](Self::handle_timeout) is next due: a time that has already come, while
     /// work is left.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let work = (self.routes.are_stale || self.tunnels.has_work()).then_some(self.now);
+        let work = (self.routes.are_stale || self.tunnels.has_work() || self.statics.has_work())
+            .then_some(self.now);
         [
             work,
             self.tunnels.poll_timeout(),

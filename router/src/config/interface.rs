@@ -21,6 +21,9 @@ pub struct InterfaceConfig {
     /// Whether LDP runs on it.
     #[serde(default)]
     pub ldp: bool,
+    /// Whether it accepts labelled packets though neither does, for static entries.
+    #[serde(default)]
+    pub mpls: bool,
     /// What RSVP may reserve, if not the topology's figure for the link.
     pub bandwidth: Option<Bandwidth>,
     /// RSVP's keys on this link, in place of those under `[rsvp]`.

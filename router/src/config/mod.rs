@@ -3,6 +3,7 @@
 //! What is serialised here reads back as the same configuration.
 
 mod bfd;
+mod forwarding;
 mod interface;
 mod ldp;
 mod oam;
@@ -18,6 +19,8 @@ use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 pub use bfd::BfdConfig;
+pub use forwarding::{ForwardingConfig, TreatmentConfig};
+pub(crate) use forwarding::{OutConfig, StaticConfig};
 pub use interface::InterfaceConfig;
 pub use ldp::{LdpConfig, LdpNeighborConfig, LdpTunnelConfig};
 pub use oam::{Interval, LdpOamConfig, OamConfig, ProbeKind, ReturnPath, TunnelOamConfig};
@@ -54,6 +57,9 @@ pub struct Config {
     pub metrics_listen: SocketAddr,
     /// Where the TE database comes from.
     pub topology: Option<TopologyConfig>,
+    /// The data plane.
+    #[serde(default)]
+    pub forwarding: ForwardingConfig,
     /// LDP.
     #[serde(default)]
     pub ldp: LdpConfig,
@@ -139,6 +145,7 @@ impl Config {
         self.recovery.check()?;
         ldp::check(self)?;
         self.oam.check(has_nodes || self.ospf().is_some())?;
+        forwarding::check(self)?;
         interface::check(&self.interfaces)?;
         tunnel::check(&self.tunnels, self.router_id, self.ospf().is_none().then_some(topology))
     }

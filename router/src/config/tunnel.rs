@@ -72,6 +72,9 @@ pub struct TunnelConfig {
     /// How its LSPs are signalled.
     #[serde(default, skip_serializing_if = "SignallingConfig::is_default")]
     pub signalling: SignallingConfig,
+    /// How it treats TTL and class.
+    #[serde(default, skip_serializing_if = "super::TreatmentConfig::is_default")]
+    pub treatment: super::TreatmentConfig,
     /// The probes that watch it.
     pub oam: Option<TunnelOamConfig>,
 }

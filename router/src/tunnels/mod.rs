@@ -142,6 +142,10 @@ impl Tunnels {
         self.by_id.is_empty()
     }
 
+    pub(crate) fn is_loading(&self) -> bool {
+        self.loading.is_some()
+    }
+
     pub(crate) fn has_work(&self) -> bool {
         self.loading.is_some() || self.reviewing.is_some() || self.may_route()
     }
@@ -174,6 +178,21 @@ impl Router {
     /// The number under which a tunnel's forwarding entry stands.
     pub fn tunnel_id(&self, name: &str) -> Option<TunnelId> {
         self.tunnels.by_name.get(name).copied()
+    }
+
+    /// What an operator calls the tunnel, or the named static entry, with this number.
+    pub fn tunnel_name(&self, id: TunnelId) -> Option<String> {
+        let Some(tunnel) = self.tunnels.get(id) else {
+            let pair = self.tunnels.pairs.get(&id).map(|pair| pair.config.name.as_str());
+            return pair.or_else(|| self.statics.name(id)).map(str::to_owned);
+        };
+        let part = match tunnel.part {
+            Part::Side(_, Side::Working) => " (working)",
+            Part::Side(..) => " (protection)",
+            Part::Extra(_) => " (extra)",
+            _ => "",
+        };
+        Some(format!("{}{part}", tunnel.config.name))
     }
 
     /// The LSP that carries a tunnel's traffic.

@@ -354,6 +354,7 @@ impl Router {
         if config.protection == Protection::Facility {
             request.flags = SessionAttribute::LOCAL_PROTECTION | SessionAttribute::NODE_PROTECTION;
         }
+        self.signal_treatment(&config.treatment, &mut request);
         config.signalling.apply(self.id, &mut request);
         request
     }

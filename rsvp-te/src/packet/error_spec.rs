@@ -101,6 +101,12 @@ problems! {
     LSP_FAILURE = 25 / 9, "LSP failure";
     LSP_RECOVERED = 25 / 10, "LSP recovered";
     LSP_LOCALLY_FAILED = 25 / 11, "LSP locally failed";
+    UNSUPPORTED_PHB = 27 / 2, "unsupported per-hop behaviour";
+    INVALID_EXP_MAP = 27 / 3, "invalid map from EXP to per-hop behaviour";
+    UNSUPPORTED_PSC = 27 / 4, "unsupported scheduling class";
+    // Never sent: a head finds it in the recorded route.
+    PIPE_WITH_PENULTIMATE_POP = 27 / 0xFFFF,
+        "the pipe model needs its label at the egress, but penultimate-hop popping was asked for";
 }
 
 impl Problem {

@@ -319,6 +319,9 @@ impl Private {
     /// The C-Type of the object that marks an LSP as urgent. It holds a serial number, which the
     /// head raises with each change and the tail sends back, so that no change looks like a refresh.
     pub const URGENT: u8 = 128;
+    /// The C-Type that gives an LSP's tunnelling model. Alone among Switchback's own objects, it
+    /// does not keep a tail from asking for penultimate-hop popping.
+    pub const MODEL: u8 = 64;
 
     /// One of Switchback's objects, in the class that other routers forward unchanged. The speaker
     /// keeps the types from 128 up for itself.

@@ -4,6 +4,7 @@
 //! and the layout of each object; which objects a message needs is the speaker's business. Objects
 //! of an unknown class or type are kept, so a message encodes back to the bytes it came from.
 
+mod diffserv;
 mod error_spec;
 mod fields;
 mod gmpls;
@@ -13,6 +14,7 @@ mod object;
 mod route;
 mod wire;
 
+pub use diffserv::ExpMap;
 pub use error_spec::{ErrorSpec, Problem};
 pub use fields::{
     Affinities, Challenge, FastReroute, Hello, Hop, Integrity, LabelRequest, MessageId,

@@ -37,7 +37,8 @@ classes! {
     POLICY_DATA = 14, RESV_CONFIRM = 15, LABEL = 16, LABEL_REQUEST = 19, EXPLICIT_ROUTE = 20,
     RECORD_ROUTE = 21, HELLO = 22, MESSAGE_ID = 23, MESSAGE_ID_ACK = 24, MESSAGE_ID_LIST = 25,
     RECOVERY_LABEL = 34, UPSTREAM_LABEL = 35, LABEL_SET = 36, PROTECTION = 37,
-    PRIMARY_PATH_ROUTE = 38, CHALLENGE = 64, SUGGESTED_LABEL = 129, ACCEPTABLE_LABEL_SET = 130,
+    PRIMARY_PATH_ROUTE = 38, CHALLENGE = 64, DIFFSERV = 65,
+    SUGGESTED_LABEL = 129, ACCEPTABLE_LABEL_SET = 130,
     RESTART_CAP = 131, CAPABILITY = 134, NOTIFY_REQUEST = 195, ADMIN_STATUS = 196,
     ASSOCIATION = 199, SECONDARY_EXPLICIT_ROUTE = 200, SECONDARY_RECORD_ROUTE = 201,
     FAST_REROUTE = 205, SESSION_ATTRIBUTE = 207, EXCLUDE_ROUTE = 232, PRIVATE = 252,
@@ -183,6 +184,10 @@ objects! {
     PrimaryPathRoute(Vec<RouteHop>) = PRIMARY_PATH_ROUTE / 1,
     /// An integrity challenge.
     Challenge(Challenge) = CHALLENGE / 1,
+    /// The LSP is an E-LSP with this map (RFC 3270 §5.2.1).
+    ELsp(ExpMap) = DIFFSERV / 1,
+    /// The LSP is an L-LSP for the scheduling class in the low 16 bits (RFC 3270 §5.2.2).
+    LLsp(u32) = DIFFSERV / 2,
     /// The label that the previous router would like (RFC 3473 §2.5).
     SuggestedLabel(u32) = SUGGESTED_LABEL / 2,
     /// The labels that would have been accepted (RFC 3473 §4.1).

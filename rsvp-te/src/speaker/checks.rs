@@ -135,6 +135,8 @@ impl Local {
         let known_payload = matches!(payload(path), Some(0 | IPV4 | IPV6 | MPLS));
         require(known_payload || !is_tail, Problem::UNSUPPORTED_PAYLOAD)?;
         check_protection(path)?;
+        let diffserv = path.iter().find(|object| object.class() == Class::DIFFSERV);
+        diffserv.map(Object::class_map).transpose()?;
 
         let link = self.link(received.peer);
         // RFC 3477 §4.1.

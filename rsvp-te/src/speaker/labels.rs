@@ -86,7 +86,11 @@ impl Local {
     }
 
     fn null_label(&self, lsp: &Lsp, path: &[Object]) -> Option<Label> {
+        // A router that pops for the tail knows the LSP's treatment; an explicit null says nothing.
+        let is_explicit = self.settings.tail_label == TailLabel::ExplicitNull;
         let needs_its_own = |object: &Object| match object {
+            Object::Private(private) if private.is(Private::MODEL) => is_explicit,
+            Object::ELsp(_) | Object::LLsp(_) => is_explicit,
             Object::Private(private) => private.enterprise == Private::ENTERPRISE,
             Object::UpstreamLabel(_) => true,
             _ => false,
