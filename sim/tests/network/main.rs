@@ -7,6 +7,7 @@ mod notices;
 mod oam;
 mod pairs;
 mod rsvp;
+mod random;
 mod segment;
 mod sharing;
 mod tunnels;
