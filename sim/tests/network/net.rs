@@ -215,7 +215,10 @@ impl Net {
     #[track_caller]
     pub(crate) fn assert_clean_teardown(&mut self, within: Duration) {
         self.names().into_iter().for_each(|router| self.reload(router, ""));
-        self.run(within);
+        let names = self.names();
+        self.run_until(within, |harness| {
+            names.iter().all(|&name| harness.router(id(name)).unwrap().speaker().lsp_count() == 0)
+        });
         for name in self.names() {
             let router = self.at(name);
             assert_eq!(router.lsp_rows(None).collect::<Vec<_>>(), [], "LSPs at {name}");

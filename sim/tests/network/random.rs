@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::net::Ipv4Addr;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use rand::rngs::SmallRng;
@@ -50,7 +50,7 @@ struct Run {
 
 impl Run {
     /// A ring of six to eight routers with three chords, and eight tunnels of 10M.
-    fn new(seed: u64, schemes: &[&str], capacity: &str) -> Self {
+    fn new(seed: u64, schemes: &[&str], capacity: &str, priorities: RangeInclusive<u8>) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
         let routers: Vec<_> = ('A'..).take(rng.random_range(6..=8)).collect();
         let pair = |rng: &mut SmallRng| {
@@ -73,7 +73,7 @@ impl Run {
         let (mut tunnels, mut texts) = (Vec::new(), Vec::new());
         for number in 1..=8 {
             let ((head, tail), scheme) = (pair(&mut rng), schemes.choose(&mut rng).unwrap());
-            let priority = rng.random_range(5..=7);
+            let priority = rng.random_range(priorities.clone());
             write!(story, "\nt{number} {head}-{tail} priority {priority} {scheme}").unwrap();
             texts.push((
                 head,
@@ -152,7 +152,7 @@ impl Run {
 
     fn require_delivery(&mut self, (number, head, tail): (u8, char, char)) {
         let (path, row) = (self.net.path(head, number), self.net.tunnel(head, number));
-        self.require(path.ends_with(tail), || format!("t{number} takes {path}: {row:?}"));
+        self.require(path.ends_with(tail), || format!("t{number} takes {path}: {:?}", row.reason));
     }
 
     fn command(&mut self, (number, head, _): (u8, char, char), command: Command) {
@@ -215,7 +215,7 @@ impl Run {
 fn whatever_happens_nothing_is_overcommitted_misdelivered_or_left_behind() {
     for seed in seeds(0..12) {
         let has_room = seed % 2 == 0;
-        let mut run = Run::new(seed, &SCHEMES, if has_room { "1G" } else { "35M" });
+        let mut run = Run::new(seed, &SCHEMES, if has_room { "1G" } else { "35M" }, 5..=7);
         (run.net.conditions.jitter, run.net.conditions.duplication) = (ms(seed % 3), 0.05);
         for _ in 0..25 {
             run.do_something();
@@ -240,7 +240,8 @@ fn whatever_happens_nothing_is_overcommitted_misdelivered_or_left_behind() {
 fn a_guaranteed_lsp_survives_every_single_failure_on_links_that_are_nearly_full() {
     let mut survivals = 0;
     for seed in seeds(0..4) {
-        let mut run = Run::new(seed, &[GUARANTEED, SHARED_MESH], "35M");
+        // One priority, because to be preempted during a failure is a second failure.
+        let mut run = Run::new(seed, &[GUARANTEED, SHARED_MESH], "35M", 7..=7);
         let routers = run.net.names().into_iter().map(String::from);
         for failure in run.links.clone().into_iter().chain(routers) {
             let router = failure.parse::<char>().ok();
