@@ -51,7 +51,10 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
     let (config, topology) = Config::load(config_path)?;
     let config = Arc::new(config);
 
-    let dataplane = Dataplane::open(&Options::default())?;
+    let mut sizes = Options::default();
+    (sizes.max_labels, sizes.max_prefixes) =
+        (config.forwarding.max_labels, config.forwarding.max_prefixes);
+    let dataplane = Dataplane::open(&sizes)?;
     let labels = LabelPool::default();
     let listen = || {
         let sockets = (control::Listener::bind(&config)?, metrics::bind(config.metrics_listen)?);
@@ -144,6 +147,9 @@ impl Daemon {
             ("control-socket", new.control_socket == old.control_socket),
             ("control-group", new.control_group == old.control_group),
             ("metrics-listen", new.metrics_listen == old.metrics_listen),
+            ("forwarding.model", new.forwarding.model == old.forwarding.model),
+            ("forwarding.max-labels", new.forwarding.max_labels == old.forwarding.max_labels),
+            ("forwarding.max-prefixes", new.forwarding.max_prefixes == old.forwarding.max_prefixes),
         ];
         if let Some((key, _)) = fixed.iter().find(|(_, is_same)| !is_same) {
             bail!("{}: `{key}` has changed, which takes a restart", self.config_path.display());

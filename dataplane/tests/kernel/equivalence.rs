@@ -342,8 +342,10 @@ fn compare(r1: &Namespace) -> Result<()> {
         "some outcomes were not reached: {seen:?} {drops:?}"
     );
     let statistics = plane.statistics()?;
-    let punts =
-        statistics.punts.iter().map(|(kind, count)| u64::from(*seen.get(kind).unwrap_or(&0)).checked_sub(*count));
+    let punts = statistics
+        .punts
+        .iter()
+        .map(|(kind, count)| u64::from(*seen.get(kind).unwrap_or(&0)).checked_sub(*count));
     assert_eq!(punts.sum::<Option<u64>>(), Some(statistics.drops[&DropReason::PuntLimit]));
     let counters: Vec<_> = plane.entries()?.map(|it| (it.key, it.counters)).collect();
     assert_eq!(
