@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod facility;
+mod forwarding;
 mod net;
 mod notices;
 mod oam;
