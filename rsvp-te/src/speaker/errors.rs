@@ -8,6 +8,7 @@ use switchback_mpls::{Bandwidth, NextHop};
 use super::Speaker;
 use super::local::Local;
 use super::receive::Received;
+use super::refresh::check_order;
 use super::resv::Flow;
 use crate::lsp::Side;
 use crate::neighbor::{Envelope, Item, Letter, Peer};
@@ -64,12 +65,16 @@ impl Speaker {
             outcome = Ok(());
             self.update(id, |local, lsp| {
                 local.record(lsp, Happening::Error(error));
+                let side = Side::Up(sender.address);
+                let is_latest = received.id().is_some() && check_order(lsp, side, received).is_ok();
+                let Some(leg) = lsp.leg_mut(side) else { return };
                 // A refused Resv is offered again in full, at the short refresh period.
-                if let Some(leg) = lsp.leg_mut(Side::Up(sender.address)) {
-                    local.give_up_waiting(leg);
-                }
+                local.give_up_waiting(leg);
                 if error.problem != Problem::NO_PATH_STATE {
                     local.report_downstream(lsp, error, false);
+                } else if let Some(heard) = leg.heard.as_mut().filter(|_| is_latest) {
+                    // The Path is from before a restart that Hello missed, and might live for hours.
+                    heard.expire_at(heard.expires().min(local.now + local.settings.refresh));
                 }
             });
         }

@@ -3,6 +3,7 @@
 
 mod backups;
 mod captures;
+mod churn;
 mod gmpls;
 mod integrity;
 mod net;

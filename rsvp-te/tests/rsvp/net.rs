@@ -79,7 +79,9 @@ pub(crate) struct Net {
     pub(crate) log: Vec<Sent>,
     /// Says which datagrams are lost.
     pub(crate) loses: Filter,
+    /// The links that work, and those that are cut.
     links: BTreeSet<(u8, u8)>,
+    cuts: BTreeSet<(u8, u8)>,
     in_flight: BTreeMap<(Instant, usize), (u8, Datagram)>,
     serial: usize,
 }
@@ -100,6 +102,7 @@ impl Net {
             log: Vec::new(),
             loses: Box::new(|_| false),
             links: pairs.flat_map(|pair| [(pair[0], pair[1]), (pair[1], pair[0])]).collect(),
+            cuts: BTreeSet::new(),
             in_flight: BTreeMap::new(),
             serial: 0,
         };
@@ -118,10 +121,11 @@ impl Net {
         let pool = LabelPool::new(Label::from_low_bits(u32::from(router) * 1000)..=Label::MAX);
         self.serial += 1;
         let mut speaker = Speaker::new(settings, pool.clone(), self.serial as u64, self.now);
-        for &(_, other) in self.links.iter().filter(|link| link.0 == router) {
+        for &(_, other) in self.links.union(&self.cuts).filter(|link| link.0 == router) {
             let subnet = Ipv4Network::new(address(router, other), 24).unwrap();
             let mut link = Link::new(interface(other), subnet, mbps(100));
-            link.neighbor = Some(address(other, router));
+            (link.neighbor, link.up) =
+                (Some(address(other, router)), self.links.contains(&(router, other)));
             speaker.set_link(self.now, link);
         }
         self.speakers.insert(router, speaker);
@@ -149,10 +153,12 @@ impl Net {
     pub(crate) fn set_up(&mut self, a: u8, b: u8, up: bool) {
         for (router, other) in [(a, b), (b, a)] {
             self.edit_link(router, other, |link| link.up = up);
-            match up {
-                true => self.links.insert((router, other)),
-                false => self.links.remove(&(router, other)),
+            let (from, to) = if up {
+                (&mut self.cuts, &mut self.links)
+            } else {
+                (&mut self.links, &mut self.cuts)
             };
+            to.extend(from.take(&(router, other)));
         }
     }
 
