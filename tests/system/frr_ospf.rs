@@ -1,10 +1,10 @@
 //! The topology from FRR's ospfd, with no file.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use switchback_lab::{Cut, Frr, Lab, Network, wait_until};
 
-use crate::common::{PACE, assert_mentions, metric, relax, rows, start, wait_for_all};
+use crate::common::{BINARY, PACE, assert_mentions, metric, relax, rows, start, wait_for_all};
 
 const ROUTERS: [&str; 4] = ["r1", "r2", "r3", "r4"];
 /// The links and their TE metrics. From r1 to r3, the way through r2 is the shorter.
@@ -74,6 +74,16 @@ fn wait_for_links(lab: &Lab, count: usize) -> Result<()> {
     })
 }
 
+/// Waits until r1's routes to the three other routers are FRR's, and none is Switchback's.
+fn wait_for_ospf_routes(lab: &Lab) -> Result<()> {
+    wait_until("FRR owns IP routing", || {
+        let routes = lab.node("r1")?.shell("ip -oneline route show root 10.255.0.0/24")?;
+        let by_ospf = routes.lines().filter(|route| route.contains("proto ospf")).count();
+        ensure!((routes.lines().count(), by_ospf) == (3, 3), "r1 has {routes}");
+        Ok(true)
+    })
+}
+
 /// Waits until `router` has heard that so many Mbit/s are left from `a` toward `b`.
 fn wait_for_unreserved(lab: &Lab, router: &str, [a, b]: [&str; 2], left: u64) -> Result<()> {
     let is_it =
@@ -94,11 +104,7 @@ fn a_tunnel_is_protected_over_an_added_link_and_survives_a_cut() -> Result<()> {
     let _frr = start_ospf_everywhere(&lab)?;
     wait_for_links(&lab, 3)?;
     wait_for_all(&lab, "r1", "tunnels", |it| it["state"] == "up" && it["protected"] == false)?;
-    wait_until("OSPF routes to r3", || {
-        Ok(!lab.node("r1")?.shell("ip route show 10.255.0.3")?.is_empty())
-    })?;
-    let routes = lab.node("r1")?.shell("ip route show root 10.255.0.0/24")?;
-    assert!(routes.lines().all(|route| route.contains("proto ospf")), "{routes}");
+    wait_for_ospf_routes(&lab)?;
 
     lab.plug("r4", "r3")?;
     wait_for_links(&lab, 4)?;
@@ -248,4 +254,44 @@ fn shared_mesh_finds_its_protection_route_over_an_added_link_and_switches_to_it(
     wait_for_all(&lab, "r1", "tunnels", |it| it["state"] == "up" && it["active"] == "backup")?;
     wait_for_all(&lab, "r4", "capacity r3", |it| it["reserved"] == 10_000_000)?;
     traffic.finish().map(drop)
+}
+
+#[test]
+fn a_network_moves_from_its_file_to_ospf_and_restarts_there_without_loss() -> Result<()> {
+    let mut network = Network::new();
+    for (a, b, metric) in LINKS {
+        network.link(a, b).metric(metric).bandwidth("100M");
+    }
+    network.host("h1", "r1").host("h3", "r3").tunnel("r1", "r3", "protection = 'segment'")?;
+    let mut lab = start(network)?;
+    let frr = start_ospf_everywhere(&lab)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true)?;
+    for router in &frr {
+        wait_until("OSPF has flooded every TE LSA", || {
+            Ok(router.vtysh("show ip ospf database opaque-area")?.matches("Link-ID").count() == 8)
+        })?;
+    }
+    let (before, traffic) = (story(&lab)?, lab.traffic("h1", "h3", PACE)?);
+
+    lab.reconfigure(|network| network.configure_all("topology.frr-ospf = true").map(drop))?;
+    ROUTERS.iter().try_for_each(|router| lab.cli(router, "reload").map(drop))?;
+    wait_for_links(&lab, 4)?;
+    wait_for_ospf_routes(&lab)?;
+    assert_eq!(story(&lab)?, before);
+
+    for router in ["r2", "r1"] {
+        wait_for_all(&lab, router, "rsvp neighbors", |it| it["hello"] == "up")?;
+        lab.kill(router)?;
+        lab.start(BINARY, &[router])?;
+        wait_for_all(&lab, router, "lsps r1-r3", |it| it["state"] == "up")?;
+        wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true)?;
+    }
+    wait_for_unreserved(&lab, "r4", ["10.255.0.1", "10.255.0.2"], 90)?;
+    assert_eq!(traffic.finish()?.lost, 0);
+
+    let file = "topology = { frr-ospf = false, file = 'topology.toml' }";
+    lab.reconfigure(|network| network.configure("r1", file).map(drop))?;
+    lab.cli("r1", "reload")?;
+    wait_until("r1 has left ospfd", || Ok(lab.cli("r1", "show ospf").is_err()))?;
+    wait_for_all(&lab, "r1", "topology", |link| link["a_unreserved"].is_null()).map(drop)
 }
