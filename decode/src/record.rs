@@ -60,7 +60,7 @@ pub enum Protocol {
     LspPing,
     /// Y.1711, and Y.1713's FEC-CV.
     Y1711,
-    /// The TE LSAs in OSPFv2's updates.
+    /// The TE LSAs in OSPFv2's updates, and those with Switchback's reservations.
     OspfTe,
 }
 

@@ -84,10 +84,18 @@ fn wait_for_ospf_routes(lab: &Lab) -> Result<()> {
     })
 }
 
-/// Waits until `router` has heard that so many Mbit/s are left from `a` toward `b`.
-fn wait_for_unreserved(lab: &Lab, router: &str, [a, b]: [&str; 2], left: u64) -> Result<()> {
-    let is_it =
-        |link: &Value| link["a"] == a && link["b"] == b && link["a_unreserved"] == left * 1_000_000;
+/// Waits until `router` has heard that so many Mbit/s are left from one end toward the other.
+fn wait_for_unreserved(lab: &Lab, router: &str, ends: [&str; 2], left: u64) -> Result<()> {
+    wait_for_link(lab, router, ends, |link| link["a_unreserved"] == left * 1_000_000)
+}
+
+fn wait_for_link(
+    lab: &Lab,
+    router: &str,
+    [a, b]: [&str; 2],
+    test: impl Fn(&Value) -> bool,
+) -> Result<()> {
+    let is_it = |link: &Value| link["a"] == a && link["b"] == b && test(link);
     lab.wait_for(router, "topology", |links| rows(links).iter().any(is_it)).map(drop)
 }
 
@@ -121,9 +129,7 @@ fn a_tunnel_is_protected_over_an_added_link_and_survives_a_cut() -> Result<()> {
         // OSPF gives the link up and takes it back while the LSP relies on it.
         let traffic = lab.traffic("h1", "h3", PACE)?;
         wait_for_links(&lab, 3)?;
-        let states: Vec<_> =
-            rows(&lab.show("r1", "topology r2")?).iter().map(|it| it["state"].clone()).collect();
-        assert_eq!(states, ["up", "down"], "{cut}");
+        wait_for_link(&lab, "r1", ["r2", "r3"], |link| link["state"] == "down")?;
         wait_for_all(&lab, "r1", "tunnels", |it| it["active"] == "backup")?;
         lab.repair("r2", "r3")?;
         wait_for_links(&lab, 4)?;
@@ -208,13 +214,24 @@ fn a_head_avoids_what_others_have_reserved_and_leaves_a_withdrawn_link() -> Resu
     lab.cli("r2", "reload")?;
     wait_for_unreserved(&lab, "r1", ["r2", "r3"], 99)?;
     let traffic = lab.traffic("h1", "h3", PACE)?;
-    let interface = &lab.network().port("r4", "r3")?.interface;
-    frr[3].vtysh(&format!("configure\ninterface {interface}\nip ospf passive"))?;
+    let withdraw = |neighbor| {
+        let interface = &lab.network().port("r4", neighbor)?.interface;
+        frr[3].vtysh(&format!("configure\ninterface {interface}\nip ospf passive"))
+    };
+    withdraw("r3")?;
     wait_for_all(&lab, "r1", "tunnels", |it| it["route"] == json!(["r1", "r2", "r3"]))?;
     assert_eq!(traffic.finish()?.lost, 0);
-    assert!(rows(&lab.show("r1", "topology")?).iter().any(|link| link["withdrawn"] == true));
+    wait_for_link(&lab, "r1", ["r3", "r4"], |link| link["withdrawn"] == true)?;
     assert_mentions(&lab.cli("r1", "show ospf")?, &["it has no OSPF adjacency"]);
-    Ok(())
+
+    // A failed link outlasts the hold time of one that OSPF gave up later.
+    lab.cut("r2", "r3", Cut::Carrier)?;
+    wait_for_all(&lab, "r1", "ospf", |it| it["links"] == 2)?;
+    withdraw("r1")?;
+    wait_for_link(&lab, "r1", ["r1", "r4"], |link| link["withdrawn"] == true)?;
+    wait_for_link(&lab, "r1", ["r2", "r3"], |link| {
+        link["state"] == "down" && link["withdrawn"].is_null()
+    })
 }
 
 #[test]

@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::path::Path;
+use std::process::Command;
 
 use switchback_decode::{Decoder, Protocol, Record};
 use switchback_ldp::packet as ldp;
 use switchback_rsvp_te::packet as rsvp;
 
-use crate::{decode, tshark};
+use crate::tshark;
 
 /// The name and the contents of every capture.
 pub(crate) fn captures() -> Option<Vec<(String, Vec<u8>)>> {
@@ -32,23 +33,30 @@ pub(crate) fn captures() -> Option<Vec<(String, Vec<u8>)>> {
     )
 }
 
+/// Each capture is decoded alone. tshark, which is slow to start, reads them joined end to end.
 #[test]
 fn counts_and_key_fields_agree_with_tshark() {
     let Some(captures) = captures() else { return };
-    let (mut counts, mut differences) = (BTreeMap::<String, usize>::new(), Vec::new());
+    let folder = tempfile::tempdir().unwrap();
+    let mut mergecap = Command::new("mergecap");
+    mergecap.args(["-a", "-w", "-"]).current_dir(&folder);
+    let (mut records, mut counts, mut frames) = (Vec::new(), BTreeMap::<_, usize>::new(), 0);
     for (name, file) in &captures {
-        let records = decode(file);
-        for record in &records {
-            *counts.entry(record["protocol"].as_str().unwrap().into()).or_default() += 1;
+        println!("frame {} is the first of {name}", frames + 1);
+        std::fs::write(folder.path().join(name), file).unwrap();
+        mergecap.arg(name);
+        let mut decoder = Decoder::new(file.as_slice()).unwrap();
+        for mut record in decoder.by_ref().map(Result::unwrap) {
+            assert_eq!(record.message.error, None, "{name}, frame {}", record.origin.frame);
+            *counts.entry(record.protocol.name()).or_default() += 1;
+            record.origin.frame += frames;
+            records.push(serde_json::to_value(record).unwrap());
         }
-        let errors = records.iter().filter(|record| record["error"].is_string());
-        let found =
-            tshark::differences(file, &records).into_iter().chain(errors.map(ToString::to_string));
-        differences.extend(found.map(|difference| format!("{name}: {difference}")));
+        frames += decoder.summary().frames;
     }
     println!("{} captures: {counts:?}", captures.len());
-    assert!(differences.is_empty(), "{}", differences.join("\n"));
-    assert_eq!(Vec::from_iter(counts.keys()), ["bfd", "ldp", "lsp-ping", "ospf-te", "rsvp"]);
+    assert_eq!(Vec::from_iter(counts.into_keys()), ["bfd", "ldp", "lsp-ping", "ospf-te", "rsvp"]);
+    tshark::assert_agrees(&mergecap.output().unwrap().stdout, &records);
 }
 
 #[test]

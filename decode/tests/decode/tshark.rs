@@ -119,7 +119,7 @@ fn normal(text: &str) -> String {
 }
 
 /// Each field of each frame on which tshark and the records differ.
-pub(crate) fn differences(file: &[u8], records: &[Value]) -> Vec<String> {
+fn differences(file: &[u8], records: &[Value]) -> Vec<String> {
     let copy = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&copy, file).unwrap();
     let mut tshark = Command::new("tshark");
