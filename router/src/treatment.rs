@@ -25,6 +25,16 @@ impl Treatment {
     }
 }
 
+/// The model and the pipe's TTL that an object asks for, if it is one that does.
+pub(crate) fn signalled_model(object: &Private) -> Option<(Model, u8)> {
+    match object.data[..] {
+        [model, ttl @ 1..=u8::MAX, ..] if object.is(objects::MODEL) => {
+            Some((*MODELS.get(usize::from(model))?, ttl))
+        }
+        _ => None,
+    }
+}
+
 impl Router {
     /// Puts a tunnel's treatment into a request. RFC 3270 has an object for the classes, and none
     /// for the model.
@@ -48,12 +58,7 @@ impl Router {
     }
 
     pub(crate) fn treatment(&self, lsp: &Lsp) -> Treatment {
-        let signalled = lsp.path_private().into_iter().find_map(|object| match object.data[..] {
-            [model, ttl @ 1..=u8::MAX, ..] if object.is(objects::MODEL) => {
-                Some((*MODELS.get(usize::from(model))?, ttl))
-            }
-            _ => None,
-        });
+        let signalled = lsp.path_private().iter().find_map(signalled_model);
         let (model, pipe_ttl) = signalled.unwrap_or((self.config.forwarding.model, u8::MAX));
         let classes = lsp.path_object(Class::DIFFSERV).and_then(|it| it.class_map().ok().flatten());
         Treatment { model, pipe_ttl, classes }

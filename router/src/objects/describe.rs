@@ -6,8 +6,8 @@ use switchback_recovery::notice::Notice;
 
 use super::*;
 use crate::oam::Signal;
-use crate::reverse;
 use crate::sinks::{Instruction, Status};
+use crate::{reverse, treatment};
 
 /// An object's contents under its name; `None` if it is another vendor's or cannot be read.
 pub fn describe(object: &Private) -> Option<Value> {
@@ -38,6 +38,10 @@ pub fn describe(object: &Private) -> Option<Value> {
         }
         OAM_DISARMED => json!({ "oam_disarmed": true }),
         RETURN_PREFIXES => json!({ "return_prefixes": Vec::from_iter(reverse::from_object(data)) }),
+        MODEL => {
+            let (model, ttl) = treatment::signalled_model(object)?;
+            json!({ "tunnelling": { "model": model, "ttl": ttl } })
+        }
         Private::URGENT => json!({ "urgent": u32::from_be_bytes(*data.first_chunk()?) }),
         _ => return None,
     })
