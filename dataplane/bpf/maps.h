@@ -82,6 +82,9 @@ struct prefix_key {
 	__u32 bits; /* those of `version` included */
 	__u32 version;
 	__u32 address[4];
+	/* The trie puts a value straight after its key, and the counters must be aligned: an atomic
+	 * addition across two cache lines takes tens of microseconds. */
+	__u32 padding;
 };
 
 /* One word, so that a packet sees all of a switchover or none of it. */

@@ -80,7 +80,7 @@ layouts! {
         words: [u32; LEG_WORDS],
     }
     struct Key { space: u32, id: u32 }
-    struct Address { version: u32, octets: [u8; 16] }
+    struct Address { version: u32, octets: [u8; 16], padding: u32 }
     struct Selection { label: u32, next_hop: u16, slot: u8, is_backup: u8 }
     struct NextHop {
         ifindex: u32,
@@ -132,15 +132,15 @@ impl From<IpAddr> for Address {
     fn from(address: IpAddr) -> Self {
         match address {
             IpAddr::V4(address) => {
-                Self { version: 4, octets: (u128::from(address.to_bits()) << 96).to_be_bytes() }
+                Self { version: 4, octets: (u128::from(address.to_bits()) << 96).to_be_bytes(), padding: 0 }
             }
-            IpAddr::V6(address) => Self { version: 6, octets: address.octets() },
+            IpAddr::V6(address) => Self { version: 6, octets: address.octets(), padding: 0 },
         }
     }
 }
 
 impl From<Address> for IpAddr {
-    fn from(Address { version, octets }: Address) -> Self {
+    fn from(Address { version, octets, .. }: Address) -> Self {
         let [a, b, c, d, ..] = octets;
         if version == 4 { Ipv4Addr::new(a, b, c, d).into() } else { octets.into() }
     }
