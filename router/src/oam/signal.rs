@@ -43,6 +43,11 @@ impl Signal {
         Self::decode(&object.data)
     }
 
+    /// Whether an LSP's head has yet to say that it sends anything on it.
+    pub(crate) fn is_standby(lsp: &Lsp) -> bool {
+        Self::of(lsp).is_some_and(|signal| signal.phase == Phase::Standby)
+    }
+
     pub(crate) fn decode(data: &[u8]) -> Option<Self> {
         let mut data = data.get(..12)?;
         let [kind, level, phase, way_back] = data.get_u32().to_be_bytes();

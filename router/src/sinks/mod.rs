@@ -14,6 +14,7 @@ use switchback_rsvp_te::packet::{Class, Object, Protection, Session};
 use switchback_rsvp_te::{Lsp, LspId};
 
 pub(crate) use self::packet::{Instruction, Status};
+use crate::oam::Signal;
 use crate::recorded::RecordedRoute;
 use crate::{Router, objects};
 
@@ -185,10 +186,17 @@ impl Router {
             serial: 0,
         };
         if let Some(selector) = &mut sink.selector {
-            selector.handle_signals(
-                self.now,
-                [0, 1].map(|side| is_broken[side] || sink.has_defect[side]),
-            );
+            // A Path gets here before its Resv gets to the head, and so before any traffic does. A
+            // side that has failed is not repaired until the head says that it sends there.
+            let is_still_empty = |side| {
+                let ids = sink.lsps.iter().filter(|&&(_, other)| other == side);
+                let mut lsps = ids.filter_map(|&(id, _)| self.speaker.lsp(id));
+                selector.has_failed(side) && lsps.all(Signal::is_standby)
+            };
+            let failed = Side::BOTH.map(|side| {
+                is_broken[side as usize] || sink.has_defect[side as usize] || is_still_empty(side)
+            });
+            selector.handle_signals(self.now, failed);
             match selector.poll_timeout() {
                 Some(at) => self.sinks.timers.set(session, at),
                 None => self.sinks.timers.cancel(session),
