@@ -5,19 +5,20 @@
 //!       \___ r4 ___/            the router that must turn it towards r4.
 //! ```
 
+mod common;
+
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use common::{WORKING, percentile};
 use switchback_lab::{Cut, Lab, Network, catch_interrupts, pause, wait_until};
 
-const BINARY: &str = env!("CARGO_BIN_EXE_switchback");
 const PACE: Duration = Duration::from_micros(100);
 const KINDS: [Cut; 2] = [Cut::Carrier, Cut::Silent];
 
 fn main() -> Result<()> {
     catch_interrupts()?;
-    let cuts = std::env::var("CUTS").map_or(Ok(15), |cuts| cuts.parse())?;
-    ensure!(cuts > 0, "CUTS must be 1 or more");
+    let cuts = common::cuts(15)?;
     let (ours, theirs) = (switchback(cuts)?, frr(cuts)?);
 
     println!("\nOutage in ms over {cuts} cuts of each kind, with a packet every {PACE:?}:\n");
@@ -26,33 +27,24 @@ fn main() -> Result<()> {
     );
     println!("|---|---|---|---|---|---|");
     for ((kind, ours), theirs) in KINDS.iter().zip(ours).zip(theirs) {
-        let [a, b, c, d] = [(&ours, 50), (&ours, 99), (&theirs, 50), (&theirs, 99)].map(percentile);
+        let [a, b, c, d] = [(&ours, 50), (&ours, 99), (&theirs, 50), (&theirs, 99)]
+            .map(|(times, rank)| percentile(times, rank));
         println!("| {kind} | {a:.2} | {b:.2} | {c:.2} | {d:.2} | {:.1}× |", c / a);
     }
     Ok(())
 }
 
 fn ring() -> Network {
-    let mut network = Network::new();
-    network.path(&["r1", "r2", "r3"]);
-    network.link("r1", "r4").metric(20);
-    network.link("r4", "r3").metric(20);
+    let mut network = Network::ring();
     network.host("h1", "r1").host("h3", "r3");
     network
 }
 
 fn switchback(cuts: usize) -> Result<Vec<Vec<Duration>>> {
     let mut network = ring();
-    network.configure_interfaces("bfd = { interval = '3.3ms', multiplier = 3 }")?;
-    network.configure_all("recovery.wait-to-restore = '200ms'")?;
     network.tunnel("r1", "r3", "protection = 'segment'")?;
-    let mut lab = Lab::build(network)?;
-    lab.start_all(BINARY)?;
-    measure("Switchback", &lab, cuts, || {
-        let (tunnel, bfd) = (&lab.show("r1", "tunnels")?[0], lab.show("r2", "bfd")?);
-        let watched = bfd[0]["state"] == "up" && bfd[1]["state"] == "up";
-        Ok(watched && tunnel["protected"] == true && tunnel["active"] == "working")
-    })
+    let lab = common::start(network)?;
+    measure("Switchback", &lab, cuts, || lab.wait_until_protected(&WORKING).map(|()| true))
 }
 
 fn frr(cuts: usize) -> Result<Vec<Vec<Duration>>> {
@@ -91,7 +83,7 @@ fn frr(cuts: usize) -> Result<Vec<Vec<Duration>>> {
     })
 }
 
-/// The sorted outages for each kind of cut. `ready` says that traffic is on the link to be cut, and
+/// The outages for each kind of cut. `ready` says that traffic is on the link to be cut, and
 /// that the link is watched.
 fn measure(
     name: &str,
@@ -113,15 +105,9 @@ fn measure(
     };
     let series = |kind| {
         eprint!("{name}, {kind}:");
-        let mut outages = (0..cuts).map(|_| once(kind)).collect::<Result<Vec<_>>>()?;
+        let outages = (0..cuts).map(|_| once(kind)).collect::<Result<Vec<_>>>()?;
         eprintln!();
-        outages.sort();
         Ok(outages)
     };
     KINDS.into_iter().map(series).collect()
-}
-
-/// By nearest rank, in milliseconds.
-fn percentile((sorted, percent): (&Vec<Duration>, usize)) -> f64 {
-    sorted[(sorted.len() * percent).div_ceil(100) - 1].as_secs_f64() * 1e3
 }

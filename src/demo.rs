@@ -9,15 +9,16 @@ use switchback_lab::{Cut, catch_interrupts};
 
 use crate::render;
 
-pub(crate) fn run(json: bool) -> Result<()> {
+pub(crate) fn run(scheme: &str, json: bool) -> Result<()> {
     // With --json the story goes to standard error, so that standard output is one document.
     let mut story: Box<dyn Write> =
         if json { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
     catch_interrupts()?;
     switchback_dataplane::preflight()?;
     writeln!(story, "Starting ten routers and two hosts, each in a network namespace.\n{DIAGRAM}")?;
-    let demo = Demo::start(&std::env::current_exe()?)?;
-    for (router, subject) in [("r1", "tunnels"), ("r2", "backups")] {
+    let demo = Demo::start(&std::env::current_exe()?, scheme)?;
+    let backups = (scheme == "segment").then_some(("r2", "backups"));
+    for (router, subject) in [("r1", "tunnels")].into_iter().chain(backups) {
         writeln!(story, "{router}# switchback show {subject}")?;
         writeln!(story, "{}", demo.lab().cli(router, &format!("show {subject}"))?)?;
     }
@@ -29,7 +30,7 @@ pub(crate) fn run(json: bool) -> Result<()> {
     let mut failures = Vec::new();
     for (cut, how) in [(Cut::Carrier, "loses carrier"), (Cut::Silent, "silently drops everything")]
     {
-        writeln!(story, "\nThe link r3-r4 {how}, and is repaired half a second later.\n")?;
+        writeln!(story, "\nThe link r3-r4 {how} and is then repaired.\n")?;
         tell(&mut story, failures.push_mut(demo.fail(cut)?))?;
     }
     drop(demo);

@@ -13,6 +13,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 use switchback_daemon::control::Request;
 use switchback_lab::Interrupted;
+use switchback_lab::protected::SCHEMES;
 use switchback_router::config::{Config, DEFAULT_CONTROL_SOCKET};
 
 /// An MPLS router for Linux that keeps traffic flowing when a link or a node fails
@@ -33,7 +34,11 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Build a lab, send traffic, fail a link, report the outage and clean up
-    Demo,
+    Demo {
+        /// How the tunnel is protected
+        #[arg(long, value_name = "SCHEME", default_value = "segment", value_parser = SCHEMES)]
+        protection: String,
+    },
     /// Run one router in the foreground
     Daemon {
         /// Its configuration
@@ -66,7 +71,7 @@ fn main() -> ExitCode {
 
 fn run(Cli { socket, json, command }: Cli) -> Result<()> {
     match command {
-        Command::Demo => demo::run(json),
+        Command::Demo { protection } => demo::run(&protection, json),
         Command::Daemon { config } => switchback_daemon::run(&config),
         Command::Check { config } => check(&config, json),
         Command::Decode(arguments) => decode::run(arguments, json),

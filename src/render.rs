@@ -10,10 +10,21 @@ use serde_json::{Map, Value};
 use switchback_mpls::Bandwidth;
 use tabwriter::TabWriter;
 
+/// How the keys end whose numbers are bandwidths.
+const BANDWIDTHS: [&str; 3] = ["bandwidth", "reserved", "shared"];
+
 /// Writes a list as a table, and anything else in full.
 pub(crate) fn summary(out: &mut impl Write, value: &Value) -> io::Result<()> {
     match value {
-        Value::Array(rows) => table(out, rows, ""),
+        Value::Array(rows) if rows.is_empty() => writeln!(out, "(none)"),
+        // Rows that start with different keys are of different kinds, and each kind gets a table.
+        Value::Array(rows) => {
+            let kinds = rows.chunk_by(|a, b| first_key(a) == first_key(b));
+            kinds.enumerate().try_for_each(|(i, rows)| {
+                write!(out, "{}", if i == 0 { "" } else { "\n" })?;
+                table(out, rows, "")
+            })
+        }
         _ => detail(out, value),
     }
 }
@@ -46,9 +57,6 @@ fn record(out: &mut impl Write, fields: &Map<String, Value>) -> io::Result<()> {
 }
 
 fn table(out: &mut impl Write, rows: &[Value], indent: &str) -> io::Result<()> {
-    if rows.is_empty() {
-        return writeln!(out, "{indent}(none)");
-    }
     let mut columns: Vec<&str> = Vec::new();
     for key in rows.iter().filter_map(Value::as_object).flat_map(Map::keys) {
         if !columns.contains(&key.as_str()) {
@@ -65,6 +73,10 @@ fn table(out: &mut impl Write, rows: &[Value], indent: &str) -> io::Result<()> {
         writeln!(aligned, "{indent}{}", cells.join("\t"))?;
     }
     aligned.flush()
+}
+
+fn first_key(row: &Value) -> Option<&String> {
+    row.as_object()?.keys().next()
 }
 
 fn is_table(value: &Value) -> bool {
@@ -89,7 +101,7 @@ pub(crate) fn line(row: &Value) -> String {
 /// JSON has bandwidths in bits a second; people read them as they configure them.
 fn field(key: &str, value: &Value) -> String {
     match value.as_u64() {
-        Some(bits) if key.ends_with("bandwidth") || key.ends_with("reserved") => {
+        Some(bits) if BANDWIDTHS.iter().any(|name| key.ends_with(name)) => {
             Bandwidth::from_bps(bits).to_string()
         }
         _ => cell(value),

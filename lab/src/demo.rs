@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
-use serde_json::Value;
 
+use crate::protected::quick_return;
 use crate::{Cut, Lab, Network, pause};
 
 /// The network, as the demonstration draws it.
@@ -20,7 +20,8 @@ pub const DIAGRAM: &str = r"
 /// The time between the numbered packets.
 pub const PACE: Duration = Duration::from_micros(200);
 
-const WORKING: [&str; 6] = ["r1", "r2", "r3", "r4", "r5", "r6"];
+/// The working path.
+pub const WORKING: [&str; 6] = ["r1", "r2", "r3", "r4", "r5", "r6"];
 const BACKUPS: [([&str; 4], u32); 2] =
     [(["r2", "r7", "r8", "r5"], 20), (["r1", "r9", "r10", "r6"], 40)];
 const FAILING: [&str; 2] = ["r3", "r4"];
@@ -29,23 +30,18 @@ const DOWNTIME: Duration = Duration::from_millis(500);
 /// How much older than the last packet to get through an event may be, and still belong to the cut.
 const SLACK: Duration = Duration::from_millis(20);
 
-/// The example network, with a protected tunnel each way between its hosts and no BFD yet.
-pub fn network() -> Result<Network> {
+/// The example network, with a tunnel from `r1` to `r6` that `scheme` protects, and no BFD yet.
+pub fn network(scheme: &str) -> Result<Network> {
     let mut network = Network::new();
     network.path(&WORKING);
     for (route, metric) in BACKUPS {
         route.array_windows().for_each(|[a, b]| _ = network.link(a, b).metric(metric));
     }
     network.host("h1", "r1").host("h2", "r6");
-    network.configure_all("recovery = { granularity = 3, wait-to-restore = '500ms' }")?;
-    let protected = |[head, branch, merge, tail]: [&str; 4]| {
-        format!(
-            "protection = 'segment'\nsegments = [{{ branch = '{branch}', merge = '{merge}' }}, \
-             {{ branch = '{head}', merge = '{tail}' }}]"
-        )
-    };
-    network.tunnel("r1", "r6", &protected(["r1", "r2", "r5", "r6"]))?;
-    network.tunnel("r6", "r1", &protected(["r6", "r5", "r2", "r1"]))?;
+    network.configure_all("recovery.wait-to-restore = '500ms'")?;
+    let segments = "segments = [{ branch = 'r2', merge = 'r5' }, { branch = 'r1', merge = 'r6' }]";
+    let settings = quick_return(scheme) + if scheme == "segment" { segments } else { "" };
+    network.tunnel("r1", "r6", &settings)?;
     Ok(network)
 }
 
@@ -67,7 +63,7 @@ pub struct Failure {
     pub sent: u64,
     /// The packets lost from the repair until traffic was back on the working path.
     pub lost_on_return: u64,
-    /// What the routers from the branch to the cut did.
+    /// What the routers from the head to the cut did, and the tail.
     pub timeline: Vec<Moment>,
 }
 
@@ -89,12 +85,12 @@ pub struct Moment {
 
 impl Demo {
     /// Builds the network, starts `binary daemon` on each router and waits for protection.
-    pub fn start(binary: &Path) -> Result<Self> {
-        let mut network = network()?;
+    pub fn start(binary: &Path, scheme: &str) -> Result<Self> {
+        let mut network = network(scheme)?;
         network.configure_interfaces("bfd = { interval = '3.3ms', multiplier = 3 }")?;
         let mut demo = Self(Lab::build(network)?);
         demo.0.start_all(binary)?;
-        demo.wait_until_protected()?;
+        demo.0.wait_until_protected(&WORKING)?;
         Ok(demo)
     }
 
@@ -114,7 +110,7 @@ impl Demo {
 
         let traffic = lab.traffic("h1", "h2", PACE)?;
         lab.repair(a, b)?;
-        self.wait_until_protected()?;
+        lab.wait_until_protected(&WORKING)?;
         let lost_on_return = traffic.finish()?.lost;
         Ok(Failure {
             kind: how.to_string(),
@@ -126,23 +122,9 @@ impl Demo {
         })
     }
 
-    fn wait_until_protected(&self) -> Result<()> {
-        let fast = |session: &Value| session["state"] == "up" && session["interval_ms"] == 3.3;
-        for router in FAILING {
-            self.0.wait_for(router, "bfd", |rows| fast(&rows[0]) && fast(&rows[1]))?;
-        }
-        self.0.wait_for("r1", "tunnels", |rows| {
-            rows[0]["protected"] == true && rows[0]["active"] == "working"
-        })?;
-        self.0.wait_for("r2", "backups", |rows| {
-            rows[0]["state"] == "up" && rows[0]["bandwidth"] == 0
-        })?;
-        Ok(())
-    }
-
     fn timeline(&self, zero: SystemTime) -> Result<Vec<Moment>> {
         let mut moments = Vec::new();
-        for router in ["r2", "r3"] {
+        for router in ["r1", "r2", "r3", "r6"] {
             let events = self.0.show(router, "events")?;
             for event in events.as_array().context("events are not a list")? {
                 let text = |key| event[key].as_str().unwrap_or_default().to_owned();

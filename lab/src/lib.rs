@@ -32,6 +32,7 @@ mod lab;
 mod namespace;
 mod network;
 mod process;
+pub mod protected;
 mod traffic;
 mod wait;
 mod wire;

@@ -134,6 +134,11 @@ impl Network {
         all.filter(move |(_, port)| port.node == node)
     }
 
+    pub(crate) fn neighbors(&self, node: &str) -> impl Iterator<Item = &str> {
+        let far_end = |(link, port): (&'_ Link, &Port)| usize::from(link.ends[0] == *port);
+        self.ports(node).map(move |near| near.0.ends[far_end(near)].node.as_str())
+    }
+
     pub(crate) fn find_router(&self, name: &str) -> Result<&Router> {
         let found = self.routers.iter().find(|router| router.name == name);
         found.with_context(|| format!("there is no router {name:?}"))

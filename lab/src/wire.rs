@@ -63,6 +63,12 @@ impl Lab {
         self.wires.batch("ip", &format!("link set {a} up\nlink set {b} up\n"))
     }
 
+    /// Fails all of a node's links.
+    pub fn cut_node(&self, node: &str, how: Cut) -> Result<()> {
+        self.node(node)?;
+        self.network.neighbors(node).try_for_each(|neighbor| self.cut(node, neighbor, how))
+    }
+
     /// Makes the interfaces of a link that was left [unplugged](crate::Link::unplugged).
     pub fn plug(&self, a: &str, b: &str) -> Result<()> {
         self.lay_wires(&[self.network.find_link(a, b)?.0])

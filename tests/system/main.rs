@@ -12,3 +12,4 @@ mod frr_ospf;
 mod recovery;
 mod reload;
 mod rsvp;
+mod schemes;

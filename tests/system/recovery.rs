@@ -1,27 +1,29 @@
 //! Real traffic through a protected LSP, on the demonstration's network.
 
 use anyhow::Result;
-use switchback_lab::{Cut, Lab, demo, wait_until};
+use switchback_lab::{Cut, Lab, Network, demo, wait_until};
 
 use crate::common::{PACE, bulk_tcp, metric, relax, rows, start, wait_for_all};
 
+/// The demonstration's network, with a tunnel back as well.
+fn network() -> Result<Network> {
+    let mut network = demo::network("segment")?;
+    let segments = "segments = [{ branch = 'r5', merge = 'r2' }, { branch = 'r6', merge = 'r1' }]";
+    relax(network.tunnel("r6", "r1", &format!("protection = 'segment'\n{segments}"))?)?;
+    Ok(network)
+}
+
 fn protected_lab() -> Result<Lab> {
-    let mut network = demo::network()?;
-    relax(&mut network)?;
-    let lab = start(network)?;
+    let lab = start(network()?)?;
     wait_until_protected(&lab)?;
     Ok(lab)
 }
 
 fn wait_until_protected(lab: &Lab) -> Result<()> {
-    for router in ["r3", "r4"] {
-        wait_for_all(lab, router, "bfd", |it| it["state"] == "up" && it["interval_ms"] == 50.0)?;
-    }
+    lab.wait_until_protected(&demo::WORKING)?;
     for (head, branch) in [("r1", "r2"), ("r6", "r5")] {
-        wait_for_all(lab, head, "tunnels", |it| {
-            it["protected"] == true && it["active"] == "working"
-        })?;
-        wait_for_all(lab, branch, "backups", |it| it["state"] == "up" && it["bandwidth"] == 0)?;
+        wait_for_all(lab, head, "tunnels", |it| it["active"] == "working")?;
+        wait_for_all(lab, branch, "backups", |it| it["state"] == "up")?;
     }
     Ok(())
 }
@@ -99,9 +101,7 @@ fn the_wider_backup_serves_when_the_nearer_has_failed_too() -> Result<()> {
 
 #[test]
 fn the_backups_link_shows_zero_bandwidth_then_the_claim_then_labelled_traffic() -> Result<()> {
-    let mut network = demo::network()?;
-    relax(&mut network)?;
-    let mut lab = Lab::build(network)?;
+    let mut lab = Lab::build(network()?)?;
     let (on_backup, on_working) = (lab.capture("r7", "r8")?, lab.capture("r2", "r3")?);
     lab.start_all(crate::common::BINARY)?;
     wait_until_protected(&lab)?;

@@ -4,7 +4,7 @@
 use clap::{Args, Subcommand};
 use serde::{Deserialize, Serialize};
 
-use super::{Echo, LdpSubject};
+use super::{Echo, LdpSubject, Order};
 
 /// A command for a running daemon.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Subcommand)]
@@ -14,6 +14,8 @@ pub enum Request {
     /// Show a running router's state
     #[command(subcommand)]
     Show(Subject),
+    /// Command the selector of a 1+1, 1:1 or shared-mesh tunnel
+    Protect(Order),
     /// Apply the configuration file again, changing only what has changed
     Reload,
     /// Send LSP pings down a tunnel or an LDP LSP
@@ -33,7 +35,7 @@ pub enum Subject {
     Lsps(Name),
     /// The backups that branch here
     Backups(Name),
-    /// The protection groups: LSPs that switch together
+    /// The selectors of Y.1720 tunnels, and the groups of LSPs that switch to a backup together
     Protection(Name),
     /// The bandwidth reserved on each link
     Capacity(Name),

@@ -47,6 +47,7 @@ async fn execute(daemon: &Daemon, request: Request, rows: &mut Rows) -> Result<(
         Request::Show(subject) => show::show(daemon, subject, rows).await,
         Request::Ping(echo) => super::ping::run(daemon, echo, false, rows).await,
         Request::Traceroute(echo) => super::ping::run(daemon, echo, true, rows).await,
+        Request::Protect(order) => super::protect::execute(&daemon.shared, order, rows).await,
         Request::Reload => daemon.reload().await.context("nothing was reloaded"),
     }
 }

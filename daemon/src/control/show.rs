@@ -19,7 +19,8 @@ pub(super) async fn show(daemon: &Daemon, subject: Subject, rows: &mut Rows) -> 
         Subject::Lsps(name) => lsps(shared, name, rows).await,
         Subject::Backups(name) => rows.only(name).send(shared.read(Router::backup_rows)).await,
         Subject::Protection(name) => {
-            rows.only(name).send(shared.read(|it| it.group_rows(now))).await
+            rows.only(name).send(shared.read(Router::selector_rows)).await?;
+            rows.send(shared.read(|it| it.group_rows(now))).await
         }
         Subject::Capacity(name) => rows.only(name).send(shared.read(Router::capacity_rows)).await,
         Subject::Topology(name) => rows.only(name).send(shared.read(Router::link_rows)).await,

@@ -108,6 +108,9 @@ fn network(scrape: &Scrape, shared: &Shared) -> Result<()> {
     )?;
     let sharing = backups.iter().map(|it| u64::from(it.lsps)).sum();
     scrape.add("backup_shares", "The working LSPs on each backup, summed.", [], [([], sharing)])?;
+    let selectors = shared.read(Router::selector_rows);
+    let samples = selectors.iter().map(|it| ([label(&it.request), label(&it.selected)], 1));
+    scrape.add("selectors", "Y.1720 selectors.", ["request", "selected"], samples)?;
     let states = shared.read(Router::link_rows).into_iter().map(|link| label(&link.state));
     scrape.add(
         "topology_links",
@@ -122,6 +125,13 @@ fn network(scrape: &Scrape, shared: &Shared) -> Result<()> {
     scrape.add(
         "link_reservable_bytes_per_second",
         "What may be reserved.",
+        ["interface"],
+        samples,
+    )?;
+    let samples = links.iter().map(|it| ([it.interface.clone()], bytes(it.shared)));
+    scrape.add(
+        "link_shared_bytes_per_second",
+        "What shared protection has.",
         ["interface"],
         samples,
     )?;
