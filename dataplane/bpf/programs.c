@@ -94,7 +94,11 @@ int sb_egress(struct __sk_buff *skb)
 		skb->tc_index = 0;
 		return TC_ACT_UNSPEC;
 	}
-	if (skb->ingress_ifindex || skb->mark == MARK_ADDRESSED || skb->vlan_present || !is_ip(protocol))
+	if (skb->mark == MARK_ADDRESSED || skb->vlan_present || !is_ip(protocol))
+		return TC_ACT_UNSPEC;
+	/* What the kernel routes into the detour came by an interface that has no ingress program. */
+	struct settings *all = settings();
+	if (skb->ingress_ifindex && !(all && all->detour_in == skb->ifindex))
 		return TC_ACT_UNSPEC;
 
 	struct packet packet = {};

@@ -193,6 +193,14 @@ fn the_routers_own_traffic_enters_the_lsp_without_a_route() -> Result<()> {
 }
 
 #[test]
+fn traffic_from_an_interface_without_our_filter_enters_the_lsp_by_its_route() -> Result<()> {
+    let ring = Ring::with_lsps(200)?;
+    ring.plane("r1").detach(index(ring.lab.node("r1")?, "eth3")?)?;
+    ring.wait_for_pings()?;
+    ring.transfer("h1")
+}
+
+#[test]
 fn traceroute_shows_each_hop_with_its_label() -> Result<()> {
     let ring = Ring::with_lsps(200)?;
     let hops = ring.lab.node("h1")?.shell(&format!("traceroute -n -e -q1 -N1 -w10 {}", H3[0]))?;
