@@ -131,9 +131,11 @@ pub(crate) fn prefix_of(key: &PrefixKey) -> Option<IpNetwork> {
 impl From<IpAddr> for Address {
     fn from(address: IpAddr) -> Self {
         match address {
-            IpAddr::V4(address) => {
-                Self { version: 4, octets: (u128::from(address.to_bits()) << 96).to_be_bytes(), padding: 0 }
-            }
+            IpAddr::V4(address) => Self {
+                version: 4,
+                octets: (u128::from(address.to_bits()) << 96).to_be_bytes(),
+                padding: 0,
+            },
             IpAddr::V6(address) => Self { version: 6, octets: address.octets(), padding: 0 },
         }
     }

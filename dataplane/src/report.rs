@@ -3,7 +3,9 @@
 use std::collections::BTreeMap;
 
 use serde::Serialize;
-use switchback_mpls::fib::{Action, BACKUP_SLOTS, Entry, Key, Leg, Origin, Selection, Via};
+use switchback_mpls::fib::{
+    Action, BACKUP_SLOTS, Entry, Key, Leg, Origin, Selection, TunnelId, Via,
+};
 use switchback_mpls::forwarder::{Counters, DropReason};
 use switchback_mpls::{InterfaceId, Label, Model};
 
@@ -33,7 +35,7 @@ pub struct Installed {
 pub struct Row {
     /// `label`, `prefix` or `tunnel`.
     pub kind: &'static str,
-    /// The label, with its interface if it has one; the prefix; or the tunnel's number.
+    /// The label, with its interface if it has one; the prefix; or the tunnel's name.
     pub key: String,
     /// Who installed a prefix.
     pub origin: Option<Origin>,
@@ -43,6 +45,8 @@ pub struct Row {
     pub out: Vec<String>,
     /// The tunnelling model.
     pub model: Model,
+    /// The LSP's own map, if it has one, such as `0=be 5=ef`.
+    pub classes: Option<String>,
     /// `working` or `backup`, if it follows a protection group.
     pub active: Option<&'static str>,
     /// `suppressed`, `shadowed` or `stale`.
@@ -64,13 +68,17 @@ pub struct Statistics {
 }
 
 impl Installed {
-    /// The row for `show forwarding`, with interfaces called by `name`.
-    pub fn row(&self, name: impl Fn(InterfaceId) -> String) -> Row {
+    /// The row for `show forwarding`, given the names of interfaces and tunnels.
+    pub fn row(
+        &self,
+        name: impl Fn(InterfaceId) -> String,
+        tunnel_name: impl Fn(TunnelId) -> String,
+    ) -> Row {
         let (kind, key, origin) = match self.key {
             Key::Label(label) => ("label", label.to_string(), None),
             Key::InterfaceLabel(id, label) => ("label", format!("{label} on {}", name(id)), None),
             Key::Prefix(prefix, origin) => ("prefix", prefix.to_string(), Some(origin)),
-            Key::Tunnel(tunnel) => ("tunnel", tunnel.0.to_string(), None),
+            Key::Tunnel(tunnel) => ("tunnel", tunnel_name(tunnel), None),
             other => ("other", format!("{other:?}"), None),
         };
         let legs = self.legs_in_use();
@@ -91,8 +99,13 @@ impl Installed {
             key,
             origin,
             action,
-            out: legs.iter().map(|leg| describe(leg, &name)).collect(),
+            out: legs.iter().map(|leg| describe(leg, &name, &tunnel_name)).collect(),
             model: self.entry.model,
+            classes: self.entry.classes.map(|map| {
+                let mapped = (0..).zip(map.behaviours());
+                let pairs = mapped.filter_map(|(exp, class)| Some(format!("{exp}={}", class?)));
+                pairs.collect::<Vec<_>>().join(" ")
+            }),
             active: self
                 .selection
                 .map(|it| if it == Selection::Working { "working" } else { "backup" }),
@@ -116,12 +129,16 @@ impl Installed {
     }
 }
 
-fn describe(leg: &Leg, name: impl Fn(InterfaceId) -> String) -> String {
+fn describe(
+    leg: &Leg,
+    name: impl Fn(InterfaceId) -> String,
+    tunnel_name: impl Fn(TunnelId) -> String,
+) -> String {
     let labels = leg.labels.iter().filter(|&&label| label != Label::IMPLICIT_NULL);
     let labels = labels.map(Label::to_string).collect::<Vec<_>>().join("/");
     let via = match leg.via {
         Via::Neighbor(hop) => format!("via {} on {}", hop.address, name(hop.interface)),
-        Via::Tunnel(tunnel) => format!("into tunnel {}", tunnel.0),
+        Via::Tunnel(tunnel) => format!("into tunnel {}", tunnel_name(tunnel)),
     };
     if labels.is_empty() { via } else { format!("{labels} {via}") }
 }

@@ -4,6 +4,7 @@ use std::time::{Instant, SystemTime};
 
 use anyhow::Result;
 use serde_json::{Value, json};
+use switchback_mpls::fib::TunnelId;
 use switchback_router::Router;
 use switchback_router::show::{LspRow, TunnelRow};
 
@@ -93,7 +94,11 @@ async fn forwarding(daemon: &Daemon, name: Name, rows: &mut Rows) -> Result<()> 
             .await;
     }
     let interface_name = |id| daemon.host.borrow().interface_name(id);
-    rows.only(name).send(dataplane.entries()?.map(|entry| entry.row(interface_name))).await
+    let tunnel_name = |id: TunnelId| {
+        daemon.shared.read(|router| router.tunnel_name(id)).unwrap_or_else(|| format!("#{}", id.0))
+    };
+    let entries = dataplane.entries()?;
+    rows.only(name).send(entries.map(|entry| entry.row(interface_name, tunnel_name))).await
 }
 
 async fn events(daemon: &Daemon, follow: bool, rows: &mut Rows) -> Result<()> {

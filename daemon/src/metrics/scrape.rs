@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use anyhow::Result;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
+use switchback_mpls::fib::Key;
 use switchback_oam::bfd;
 use switchback_router::Router;
 use switchback_router::show::{Active, State, TunnelRow};
@@ -81,6 +82,7 @@ async fn tunnels(scrape: &Scrape, shared: &Shared) -> Result<()> {
     }
     let counts = counts.into_iter().map(|(state, count)| ([state.to_owned()], count));
     scrape.add("tunnels", "The tunnels that start here.", ["state"], counts)?;
+    traffic(scrape, shared, &named)?;
     let each = |name, help, holds: fn(&TunnelRow) -> bool| {
         scrape.add(
             name,
@@ -94,6 +96,17 @@ async fn tunnels(scrape: &Scrape, shared: &Shared) -> Result<()> {
     each("tunnel_on_backup", "Whether its traffic is on a backup.", |it| {
         it.active == Active::Backup
     })
+}
+
+fn traffic(scrape: &Scrape, shared: &Shared, tunnels: &[TunnelRow]) -> Result<()> {
+    let counted = tunnels.iter().filter_map(|tunnel| {
+        let id = shared.read(|router| router.tunnel_id(&tunnel.name))?;
+        Some(([tunnel.name.clone()], shared.dataplane.entry(Key::Tunnel(id)).ok()??.counters))
+    });
+    let (packets, bytes): (Vec<_>, Vec<_>) =
+        counted.map(|(name, it)| ((name.clone(), it.packets), (name, it.bytes))).unzip();
+    scrape.add("tunnel_packets_total", "Packets that entered a tunnel.", ["tunnel"], packets)?;
+    scrape.add("tunnel_bytes_total", "Their size on arrival.", ["tunnel"], bytes)
 }
 
 fn network(scrape: &Scrape, shared: &Shared) -> Result<()> {

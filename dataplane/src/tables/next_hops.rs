@@ -43,7 +43,8 @@ impl NextHops {
             Some(next_hop) => next_hop,
             None => {
                 let raw = self.map.get(&index, 0)?;
-                let address = abi::Address { version: raw.version.into(), octets: raw.address, padding: 0 };
+                let address =
+                    abi::Address { version: raw.version.into(), octets: raw.address, padding: 0 };
                 NextHop { interface: InterfaceId(raw.ifindex), address: address.into() }
             }
         };

@@ -103,7 +103,11 @@ fn tcp_crosses_a_backup_and_one_write_switches_to_it() -> Result<()> {
     wait_until("traffic on the backup", || Ok(ring.packets("r4", incoming(900))? > 20))?;
     assert_eq!(traffic.finish()?.lost, 0);
 
-    let row = ring.plane("r1").entry(prefix(TO_H3[0]))?.unwrap().row(|_| "east".into());
+    let row = ring
+        .plane("r1")
+        .entry(prefix(TO_H3[0]))?
+        .unwrap()
+        .row(|_| "east".into(), |_| String::new());
     assert_eq!(
         (row.active, &row.out[0]),
         (Some("backup"), &format!("900/200 via {} on east", next_hop.address))
