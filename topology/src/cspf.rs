@@ -1,8 +1,9 @@
 //! Constrained shortest paths: Dijkstra's search over the links that are up and pass a test.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::BinaryHeap;
 
+use rustc_hash::FxHashMap;
 use switchback_mpls::RouterId;
 
 use crate::{Hop, Topology};
@@ -32,7 +33,7 @@ impl Affinities {
 pub struct Tree<'a> {
     topology: &'a Topology,
     /// The hop by which each router is reached; none for the root.
-    reached: BTreeMap<RouterId, Option<Hop>>,
+    reached: FxHashMap<RouterId, Option<Hop>>,
 }
 
 impl Tree<'_> {
@@ -82,7 +83,7 @@ impl Topology {
         goal: Option<RouterId>,
         cost_of: impl Fn(Hop) -> Option<u64>,
     ) -> Tree<'_> {
-        let mut reached = BTreeMap::new();
+        let mut reached = FxHashMap::default();
         let mut frontier = BinaryHeap::from([Reverse((0u64, 0u32, None, from))]);
         while let Some(Reverse((cost, length, via, router))) = frontier.pop() {
             if reached.contains_key(&router) {

@@ -18,6 +18,7 @@ use std::time::{Duration, Instant};
 pub use faults::Cut;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
+use rustc_hash::FxHashMap;
 use switchback_mpls::forwarder::Forwarder;
 use switchback_mpls::{Deadlines, LabelPool, RouterId};
 use switchback_router::config::Config;
@@ -81,7 +82,7 @@ pub struct Harness {
     start: Instant,
     now: Instant,
     rng: SmallRng,
-    nodes: BTreeMap<RouterId, Node>,
+    nodes: FxHashMap<RouterId, Node>,
     cuts: BTreeMap<Hop, Cut>,
     /// What is on its way to a router, by time of arrival and then by order of sending.
     inputs: BTreeMap<(Instant, u64), (RouterId, Input)>,
@@ -210,8 +211,9 @@ impl Harness {
             _ => (self.timers.pop_due(self.now)?, Input::Timeout),
         };
         let writes = self.nodes.get(&id)?.writes;
-        self.deliver(id, input);
-        self.drain(id);
+        if self.deliver(id, input) {
+            self.drain(id);
+        }
         Some((id, self.nodes.get(&id)?.writes != writes))
     }
 

@@ -29,7 +29,7 @@ pub(super) struct Node {
     /// The entries that an earlier daemon wrote, and the present one has not.
     pub(super) stale: BTreeSet<Key>,
     pub(super) routes: BTreeMap<RouterId, NextHop>,
-    pub(super) daemon: Option<Daemon>,
+    pub(super) daemon: Option<Box<Daemon>>,
 }
 
 pub(super) struct Daemon {
@@ -152,7 +152,7 @@ impl Harness {
         if !node.stale.is_empty() {
             router.handle_restart(now, &labels, &Vec::from_iter(node.stale.iter().copied()));
         }
-        node.daemon = Some(Daemon { router, detector, oam, labels });
+        node.daemon = Some(Box::new(Daemon { router, detector, oam, labels }));
         for hop in self.topology.leaving(id).to_vec() {
             self.notice_carrier(hop);
             self.signal_carrier(hop);
@@ -160,10 +160,11 @@ impl Harness {
         self.drain(id);
     }
 
-    pub(super) fn deliver(&mut self, id: RouterId, input: Input) {
+    /// Says whether the daemon may have something to do.
+    pub(super) fn deliver(&mut self, id: RouterId, input: Input) -> bool {
         let now = self.now;
-        let Some(node) = self.nodes.get_mut(&id) else { return };
-        match (input, &mut node.daemon) {
+        let Some(node) = self.nodes.get_mut(&id) else { return false };
+        match (input, node.daemon.as_deref_mut()) {
             (Input::Timeout, Some(Daemon { router, detector, oam, .. })) => {
                 let is_due = |deadline: Option<Instant>| deadline.is_some_and(|at| at <= now);
                 if is_due(detector.poll_timeout()) {
@@ -176,11 +177,12 @@ impl Harness {
                     router.handle_timeout(now);
                 }
             }
-            (Input::Packet(hop, packet), _) => self.receive(hop, packet),
+            (Input::Packet(hop, packet), _) => return self.receive(hop, packet),
             (Input::Carrier(hop), _) => self.notice_carrier(hop),
             (Input::Write(change), Some(_)) => node.write(&change),
             (_, None) => {}
         }
+        true
     }
 
     /// Does all that a router asks for, and sets its timer.
@@ -205,7 +207,7 @@ impl Harness {
         while let Some(datagram) = daemon.detector.poll_transmit(now) {
             self.send(id, datagram.interface, Packet::Bfd(datagram));
         }
-        let Daemon { router, detector, oam, .. } = &daemon;
+        let Daemon { router, detector, oam, .. } = &*daemon;
         match [
             detector.poll_timeout(),
             oam.poll_timeout(),
@@ -216,6 +218,7 @@ impl Harness {
         .flatten()
         .min()
         {
+            Some(at) if self.timers.get(id) == Some(at) => {}
             Some(at) => self.timers.set(id, at.max(now)),
             None => self.timers.cancel(id),
         }

@@ -149,7 +149,7 @@ impl Harness {
     }
 
     fn daemon(&mut self, id: RouterId) -> Option<&mut Daemon> {
-        self.nodes.get_mut(&id)?.daemon.as_mut()
+        self.nodes.get_mut(&id)?.daemon.as_deref_mut()
     }
 
     fn clocks(&self) -> (Instant, SystemTime) {

@@ -64,13 +64,14 @@ impl Harness {
         self.schedule(delay, self.topology.to(hop).router, Input::Packet(hop, packet));
     }
 
-    pub(super) fn receive(&mut self, hop: Hop, packet: Packet) {
+    /// Says whether the packet may have reached the daemon. Most are probes that only pass through.
+    pub(super) fn receive(&mut self, hop: Hop, packet: Packet) -> bool {
         let (id, interface) =
             (self.topology.to(hop).router, interface_id(&self.topology, hop.reverse()));
         let is_local = |address| self.topology.owner(address) == Some(id);
         // A cut also loses what was already on the link.
         let carries = self.carries(hop);
-        let Some(node) = self.nodes.get_mut(&id).filter(|_| carries) else { return };
+        let Some(node) = self.nodes.get_mut(&id).filter(|_| carries) else { return false };
         match (packet, &mut node.daemon) {
             (Packet::Rsvp(datagram, router_alert), Some(daemon))
                 if router_alert || is_local(datagram.destination) =>
@@ -98,6 +99,7 @@ impl Harness {
                     copies.into_iter().for_each(|copy| {
                         self.send(id, copy.next_hop.interface, Packet::Frame(copy.frame))
                     });
+                    return false;
                 }
                 Verdict::Deliver { frame, .. } => {
                     if let Some(datagram) = as_rsvp(&frame) {
@@ -108,6 +110,7 @@ impl Harness {
                 Verdict::Drop(_) => {}
             },
         }
+        true
     }
 
     /// Sends a datagram by the routes that the router has installed, or to a neighbour on a link.

@@ -3,7 +3,7 @@
 
 const $ = (id) => document.getElementById(id);
 const study = JSON.parse($("study").textContent);
-const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8a6fd1", "#8c8c8c", "#a6761d"];
+const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8a6fd1", "#8c8c8c", "#a6761d", "#e7298a"];
 const colour = (index) => COLOURS[index % COLOURS.length];
 const figure = (value, digits = 1) => value?.toLocaleString("en", { maximumFractionDigits: digits }) ?? "-";
 const percent = (share) => (share === null ? "-" : `${figure(Math.floor(share * 1000) / 10)}%`);

@@ -27,8 +27,6 @@ pub struct Options {
     pub settings: Vec<Setting>,
     /// How long after a scenario's last event an LSP may still recover.
     pub deadline: Duration,
-    /// A trial ends early once all is recovered and no forwarding table has changed for this long.
-    pub quiet: Duration,
     /// Decides every random choice.
     pub seed: u64,
 }
@@ -36,19 +34,18 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
-            schemes: schemes().iter().map(|&scheme| scheme.into()).collect(),
+            schemes: schemes().into_iter().map(String::from).collect(),
             cut: Cut::Silent,
             conditions: Conditions::default(),
             settings: Vec::new(),
             deadline: Duration::from_secs(2),
-            quiet: Duration::from_millis(50),
             seed: 1,
         }
     }
 }
 
-/// Every value that a tunnel's `protection` takes.
-pub fn schemes() -> &'static [&'static str] {
+/// Every value that a tunnel's `protection` takes, and then two variants of `segment`.
+pub fn schemes() -> Vec<&'static str> {
     /// Serde hands an enum's names to whatever is to deserialise it.
     struct Listener<'a>(&'a mut &'static [&'static str]);
 
@@ -77,7 +74,17 @@ pub fn schemes() -> &'static [&'static str] {
 
     let mut names = &[][..];
     let _ = Protection::deserialize(Listener(&mut names));
-    names
+    [names, &["switch-first", "guaranteed"]].concat()
+}
+
+/// The `protection` that a scheme gives every tunnel, and what else it sets.
+pub(super) fn meaning(scheme: &str) -> (Option<&str>, Option<Setting>) {
+    match scheme {
+        AS_CONFIGURED => (None, None),
+        "switch-first" => (Some("segment"), Some(Setting::new("recovery.activation", scheme))),
+        "guaranteed" => (Some("segment"), Some(Setting::new("tunnel.guaranteed", true))),
+        protection => (Some(protection), None),
+    }
 }
 
 /// A key of the configuration and its value, written as `recovery.hold-on=50ms`. One under `tunnel`

@@ -129,6 +129,8 @@ pub struct Lsp {
     pub bandwidth: f64,
     /// The routers of its working route; none if it did not come up.
     pub route: Vec<String>,
+    /// The routers of its own backup, in a scheme that gives it one.
+    pub backup: Vec<String>,
     /// Whether its head holds it to be protected.
     pub protected: bool,
     /// Why its head says that it is down or unprotected.

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use switchback_mpls::{Bandwidth, RouterId};
-use switchback_router::EventKind;
+use switchback_mpls::{Bandwidth, InterfaceId, RouterId};
+use switchback_router::{EventKind, Router};
 use switchback_router::config::Config;
 use switchback_router::show::State;
 use switchback_topology::import::Network;
 use switchback_topology::{Hop, LinkId, Topology};
 use toml::{Table, Value, toml};
 
-use super::{AS_CONFIGURED, Error, Lsp, Options};
+use super::options::meaning;
+use super::{Error, Lsp, Options};
 use crate::harness::{Cut, Fate, Harness};
 use crate::{configuration, megabits};
 
@@ -24,6 +25,7 @@ const FIRST_DESTINATION: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 0);
 const BFD_START: Duration = Duration::from_secs(3);
 /// Set-up is over when nothing has happened for this long, which outlasts a replaced LSP.
 const CALM: Duration = Duration::from_millis(500);
+const LEAST_QUIET: Duration = Duration::from_millis(10);
 const LONGEST_SETUP: Duration = Duration::from_mins(1);
 
 pub(super) struct Setup<'a> {
@@ -41,6 +43,8 @@ pub(super) struct Setup<'a> {
     pub(super) working: Vec<Bandwidth>,
     /// What is reserved on each.
     pub(super) reserved: Vec<Bandwidth>,
+    /// How long the tables must stand still before a trial is taken to be over.
+    pub(super) quiet: Duration,
     /// The RSVP messages sent so far.
     sent: Arc<AtomicU64>,
 }
@@ -54,12 +58,15 @@ pub(super) fn hops(topology: &Topology) -> impl Iterator<Item = Hop> {
 pub(super) fn reservations(harness: &Harness) -> Vec<Bandwidth> {
     let topology = harness.topology();
     let of_router = |id| {
-        let rows = harness.router(id).map(|router| router.capacity_rows()).unwrap_or_default();
-        topology.leaving(id).iter().map(move |&hop| {
+        let speaker = harness.router(id).map(Router::speaker);
+        let rows = harness.router(id).map(Router::capacity_rows).unwrap_or_default();
+        topology.leaving(id).iter().zip((1..).map(InterfaceId)).map(move |(&hop, interface)| {
             let name = Harness::interface_name(topology, hop);
-            rows.iter()
-                .find(|row| row.interface == name)
-                .map_or(Bandwidth::ZERO, |row| row.reserved)
+            let row = rows.iter().find(|row| row.interface == name);
+            // What has been drawn from the shared pool is in both figures.
+            row.zip(speaker).map_or(Bandwidth::ZERO, |(row, speaker)| {
+                row.reserved + (row.shared - speaker.drawn(interface))
+            })
         })
     };
     topology.nodes().flat_map(|node| of_router(node.router_id)).collect()
@@ -90,11 +97,19 @@ impl<'a> Setup<'a> {
             counter.fetch_add(1, Ordering::Relaxed);
             true
         });
-        configs.values().for_each(|config| harness.start(config.clone()));
+        // Tunnels come once the links are watched, so that their probes need not run meanwhile.
+        report("starting the routers");
+        for config in configs.values() {
+            let mut bare = config.clone();
+            bare.tunnels.clear();
+            harness.start(bare);
+        }
+        let mut interfaces = configs.values().flat_map(|config| &config.interfaces);
+        harness.run(if interfaces.any(|port| port.bfd.is_some()) { BFD_START } else { CALM });
+        sent.store(0, Ordering::Relaxed);
+        configs.values().for_each(|config| harness.reconfigure(config.clone()));
 
-        let has_bfd =
-            configs.values().flat_map(|config| &config.interfaces).any(|port| port.bfd.is_some());
-        let mut end = if has_bfd { BFD_START } else { CALM };
+        let mut end = harness.elapsed() + CALM;
         let mut up = 0;
         while harness.elapsed() < end.min(LONGEST_SETUP) {
             report(&format!("setting up, {up} LSPs so far"));
@@ -123,6 +138,7 @@ impl<'a> Setup<'a> {
             users: BTreeMap::new(),
             working: Vec::new(),
             reserved: reservations(&harness),
+            quiet: LEAST_QUIET,
             sent,
         };
         setup.survey(&mut harness);
@@ -153,12 +169,16 @@ impl<'a> Setup<'a> {
             }
             let route = copies.first().map_or(&[][..], |copy| &copy.route);
             route.iter().for_each(|&hop| *working.entry(hop).or_default() += demand.bandwidth);
+            // A reservation may follow its switch by a round trip, on a route twice as long.
+            let one_way = topology.delay(route) + self.options.conditions.processing * route.len() as u32;
+            self.quiet = self.quiet.max(LEAST_QUIET + 4 * one_way + self.options.conditions.switch_delay);
             self.lsps.push(Lsp {
                 name: demand.name.clone(),
                 from: topology.name(demand.from),
                 to: topology.name(demand.to),
                 bandwidth: megabits(demand.bandwidth),
                 route: names(topology, route),
+                backup: row.as_ref().map(|row| row.backup_route.clone()).unwrap_or_default(),
                 protected: row.as_ref().is_some_and(|row| row.protected),
                 reason: row
                     .map_or(Some("its head does not run Switchback".into()), |row| row.reason),
@@ -174,7 +194,7 @@ fn configure(
     options: &Options,
 ) -> Result<BTreeMap<RouterId, Config>, Error> {
     let topology = &network.topology;
-    let protection = Some(scheme).filter(|&scheme| scheme != AS_CONFIGURED);
+    let (protection, variant) = meaning(scheme);
     let files = configuration::files(network, protection, |index, tunnel| {
         tunnel.insert("prefixes".into(), vec![format!("{}/32", destination(index))].into());
     });
@@ -186,7 +206,7 @@ fn configure(
         }
         file.insert("interface".into(), interfaces.into());
         file.remove("topology");
-        options.settings.iter().for_each(|setting| setting.apply(&mut file));
+        variant.iter().chain(&options.settings).for_each(|setting| setting.apply(&mut file));
         let config =
             Config::parse(&file.to_string(), topology).map_err(|error| Error::Configuration {
                 router: topology.name(router),

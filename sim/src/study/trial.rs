@@ -82,7 +82,7 @@ impl<'a> Trial<'a> {
             trial.watch_until(start + step.at, None);
             trial.take(*step);
         }
-        let quiet = Some(setup.options.quiet).filter(|_| !trial.is_script);
+        let quiet = Some(setup.quiet).filter(|_| !trial.is_script);
         trial.watch_until(trial.harness.now() + setup.options.deadline, quiet);
 
         let hit = trial.watches.iter().filter(|(_, watch)| watch.is_hit);
