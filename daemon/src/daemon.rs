@@ -76,7 +76,11 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         Router::new(Instant::now(), config.clone(), topology, labels.clone(), rand::random());
     router.set_time_of_day(SystemTime::now());
     if dataplane.is_inherited() {
-        let keys: Vec<_> = dataplane.entries()?.map(|entry| entry.key).collect();
+        let keys: Vec<_> = dataplane
+            .entries()?
+            .inspect(|old| router.handle_inherited(&old.entry.action))
+            .map(|old| old.key)
+            .collect();
         info!(
             "{} forwarding entries of an earlier run stay until they are signalled again",
             keys.len()

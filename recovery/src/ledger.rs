@@ -102,6 +102,15 @@ impl Needs {
         self.0.get(&risk).copied().unwrap_or_default()
     }
 
+    /// For each failure, the larger of these needs and the others.
+    #[must_use]
+    pub fn covering(mut self, other: &Self) -> Self {
+        for (risk, bandwidth) in other.iter() {
+            self.0.insert(risk, bandwidth.max(self.get(risk)));
+        }
+        self
+    }
+
     /// Adds other needs to these.
     pub fn add(&mut self, other: &Self) {
         other.iter().for_each(|(risk, bandwidth)| *self.0.entry(risk).or_default() += bandwidth);

@@ -36,6 +36,8 @@ struct Signalled {
     held: Option<NextHop>,
     /// The hop that has no room for its needs.
     short_hop: Option<Hop>,
+    /// Whether LSPs have had their guarantee from it, which a move would put at risk.
+    was_admitted: bool,
 }
 
 impl Backups {
@@ -94,6 +96,8 @@ impl Router {
         let Some(signalled) = self.backups.signalled.get_mut(&id) else { return true };
         let held = std::mem::replace(&mut signalled.held, next_hop);
         let was_short = std::mem::replace(&mut signalled.short_hop, short_hop);
+        signalled.was_admitted |= next_hop.is_some() && short_hop.is_none();
+        let may_move = !signalled.was_admitted;
         if held != next_hop {
             let name = signalled.name.clone();
             let changes = next_hop.map(Change::Hold).into_iter().chain(held.map(Change::Release));
@@ -114,9 +118,17 @@ impl Router {
         if short_hop != was_short {
             let groups = self.pssrm.backup(id).into_iter().flat_map(|backup| backup.groups());
             self.backups.resignalling.extend(groups.map(|group| (group, None)));
-            short_hop.into_iter().for_each(|hop| self.tell_recovery(id, BackupStatus::NoRoom(hop)));
+            if let Some(hop) = short_hop.filter(|_| may_move) {
+                self.tell_recovery(id, BackupStatus::NoRoom(hop));
+            }
         }
         true
+    }
+
+    /// Has RFC 4090's LSPs choose their bypasses again, since a repair may have brought a better one.
+    pub(crate) fn review_bypasses(&mut self) {
+        let local = self.pssrm.groups().filter(|(_, group)| group.is_local());
+        self.backups.resignalling.extend(local.map(|(id, _)| (id, None)));
     }
 
     /// Whether a backup is up and, if guaranteed, has its needs set aside.
@@ -188,9 +200,17 @@ impl Router {
         match self.speaker.signal(self.now, request) {
             Ok(lsp) => {
                 self.backups.by_lsp.insert(lsp, id);
-                self.backups
-                    .signalled
-                    .insert(id, Signalled { name, session, lsp, held: None, short_hop: None });
+                self.backups.signalled.insert(
+                    id,
+                    Signalled {
+                        name,
+                        session,
+                        lsp,
+                        held: None,
+                        short_hop: None,
+                        was_admitted: false,
+                    },
+                );
             }
             Err(_) => {
                 self.sessions.release(session);

@@ -112,10 +112,12 @@ impl Router {
 
         if !self.is_stopping {
             let left = old_hop.filter(|_| old_hop != hop).map(|hop| (hop, false));
+            let mut is_news = false;
             for (hop, is_up) in left.into_iter().chain(hop.map(|hop| (hop, is_up))) {
-                self.network.flood.handle_link(self.now, &self.network.topology, hop, is_up);
+                is_news |=
+                    self.network.flood.handle_link(self.now, &self.network.topology, hop, is_up);
             }
-            self.take_news(vec![self.id]);
+            self.take_news(Vec::from_iter(is_news.then_some(self.id)));
         }
         if is_new {
             self.links_changed();
@@ -169,6 +171,9 @@ impl Router {
             if self.network.topology.is_up(hop.link()) != failed_at.is_none() {
                 self.network.topology.set_up(hop.link(), failed_at.is_none());
                 self.announce_link(hop, failed_at);
+                if failed_at.is_none() {
+                    self.review_bypasses();
+                }
                 self.links_changed();
             }
         }

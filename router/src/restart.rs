@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use switchback_mpls::LabelPool;
-use switchback_mpls::fib::Key;
+use switchback_mpls::fib::{Action, Key};
 
 use crate::Router;
 
@@ -22,6 +22,15 @@ impl Router {
         let ldp = &self.config.ldp;
         let for_ldp = if ldp.graceful_restart { ldp.recovery_time } else { Duration::ZERO };
         self.speaker.recover(self.now, self.config.rsvp.recovery_time.max(for_ldp), leases);
+    }
+
+    /// Says what one of those entries does, so that its protection group goes to no other LSP.
+    pub fn handle_inherited(&mut self, action: &Action) {
+        let group = match *action {
+            Action::Protected { group, .. } | Action::Selector { group, .. } => Some(group),
+            _ => action.sequence(),
+        };
+        group.into_iter().for_each(|group| self.pssrm.skip_group_ids(group));
     }
 
     /// Gives the time of day, from which the sequence numbers of signed messages go on, so that

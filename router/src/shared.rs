@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use switchback_mpls::{Bandwidth, InterfaceId};
 use switchback_recovery::ledger::{Ledger, Needs, Receipt, Risk};
-use switchback_rsvp_te::packet::{Class, Object, Protection};
+use switchback_rsvp_te::packet::{Class, Object, Protection, Session};
 use switchback_rsvp_te::{Lsp, LspId, Role};
 use switchback_topology::Hop;
 
@@ -22,6 +22,7 @@ const RETRY: Duration = Duration::from_secs(5);
 pub(crate) struct SharedCapacity {
     ledgers: BTreeMap<InterfaceId, Ledger>,
     shares: BTreeMap<LspId, Share>,
+    by_session: BTreeSet<(Session, LspId)>,
     refused: BTreeSet<LspId>,
     /// When the pass over `refused` takes its next step, and from where.
     retry: Option<(Instant, Bound<LspId>)>,
@@ -31,6 +32,7 @@ pub(crate) struct SharedCapacity {
 /// What one LSP has in a ledger.
 #[derive(Debug)]
 struct Share {
+    session: Session,
     interface: InterfaceId,
     needs: Needs,
 }
@@ -52,6 +54,19 @@ impl SharedCapacity {
         self.ledgers.get(&interface)
     }
 
+    /// What a session needs on a link if one of its LSPs needs this. During make-before-break it has
+    /// two, of which only one can carry traffic.
+    fn with_siblings(&self, id: LspId, share: &Share, needs: &Needs) -> Needs {
+        let siblings =
+            self.by_session.range((share.session, LspId::MIN)..=(share.session, LspId::MAX));
+        let others = siblings
+            .filter(|&&(_, other)| other != id)
+            .filter_map(|(_, other)| self.shares.get(other));
+        others
+            .filter(|other| other.interface == share.interface)
+            .fold(needs.clone(), |all, other| all.covering(&other.needs))
+    }
+
     pub(crate) fn reserve(&self, interface: InterfaceId) -> Bandwidth {
         self.ledger(interface).map(Ledger::reserve).unwrap_or_default()
     }
@@ -69,14 +84,21 @@ impl Router {
             self.drop_share(id);
         }
         let Some((interface, needs)) = wanted else { return };
-        let Some(link) = self.speaker.link(interface) else { return };
+        let Some((link, lsp)) = self.speaker.link(interface).zip(self.speaker.lsp(id)) else {
+            return;
+        };
+        let session = lsp.session();
         let (address, room) =
             (link.address.ip(), link.bandwidth - self.speaker.reserved_at(interface, 7));
+        let unentered = Share { session, interface, needs: Needs::default() };
+        let share = self.shared.shares.remove(&id).unwrap_or(unentered);
+        let [old, new] =
+            [&share.needs, &needs].map(|needs| self.shared.with_siblings(id, &share, needs));
+        self.shared.shares.insert(id, share);
+        self.shared.by_session.insert((session, id));
         let ledger = self.shared.ledgers.entry(interface).or_default();
-        let share =
-            self.shared.shares.entry(id).or_insert(Share { interface, needs: Needs::default() });
         // A refusal leaves standing what the LSP had.
-        let is_admitted = ledger.replace(&share.needs, &needs, room);
+        let is_admitted = ledger.replace(&old, &new, room);
         let receipt = Receipt {
             link: address,
             is_admitted,
@@ -94,7 +116,7 @@ impl Router {
         }
         if is_admitted {
             self.shared.refused.remove(&id);
-            self.shared.shares.insert(id, Share { interface, needs });
+            self.shared.shares.insert(id, Share { session, interface, needs });
         } else {
             self.shared.refused.insert(id);
             self.shared.retry.get_or_insert((self.now + RETRY, Bound::Unbounded));
@@ -172,9 +194,13 @@ impl Router {
     }
 
     fn drop_share(&mut self, id: LspId) {
-        let Some(Share { interface, needs }) = self.shared.shares.remove(&id) else { return };
+        let Some(share) = self.shared.shares.remove(&id) else { return };
+        let [old, new] = [&share.needs, &Needs::default()]
+            .map(|needs| self.shared.with_siblings(id, &share, needs));
+        let Share { session, interface, .. } = share;
+        self.shared.by_session.remove(&(session, id));
         let ledger = self.shared.ledgers.entry(interface).or_default();
-        ledger.replace(&needs, &Needs::default(), Bandwidth::MAX);
+        ledger.replace(&old, &new, Bandwidth::MAX);
         self.speaker.set_pool(interface, ledger.reserve());
         self.speaker.set_pooled(interface, id, false);
         self.speaker.annotate_private(self.now, id, objects::RECEIPT, None);

@@ -24,6 +24,8 @@ const SLOWEST_REPEAT: Duration = Duration::from_secs(1);
 const REPEATS_TO_A_STRANGER: u32 = 8;
 /// A notice fits one packet on a 1500-octet link, with room for RSVP's header and INTEGRITY.
 const LARGEST_NOTICE: usize = 1300;
+/// More reports than any router could have issued unheard.
+const LONGEST_LEAP: u64 = 1 << 40;
 const MOST_OUTCOMES: usize = 48;
 
 /// One router's part in the flooding.
@@ -81,8 +83,8 @@ impl Flood {
         Self { me, reports: BTreeMap::from([(me, own)]), neighbors: BTreeMap::new() }
     }
 
-    /// One of this router's links works or has failed.
-    pub fn handle_link(&mut self, now: Instant, topology: &Topology, hop: Hop, up: bool) {
+    /// One of this router's links works or has failed. Says whether that is news.
+    pub fn handle_link(&mut self, now: Instant, topology: &Topology, hop: Hop, up: bool) -> bool {
         let address = topology.from(hop).address;
         let failures = &mut self.own().failures;
         let changed =
@@ -96,6 +98,7 @@ impl Flood {
         if changed {
             self.reissue(0);
         }
+        changed
     }
 
     /// Reports every link of this router as failed while they still work, so that traffic has
@@ -145,8 +148,12 @@ impl Flood {
         for report in notice.reports {
             let Version { origin, sequence } = report.version;
             // Only routers of the topology take up room, and only with a report they could outbid.
+            let held = self.reports.get(&origin).map_or(0, |held| held.sequence);
             let is_known = topology.owner(origin.0) == Some(origin);
-            if !is_known || report.size() > LARGEST_NOTICE || sequence == u64::MAX {
+            if !is_known
+                || report.size() > LARGEST_NOTICE
+                || sequence.saturating_sub(held) > LONGEST_LEAP
+            {
                 continue;
             }
             neighbor.acks.insert(origin, sequence);

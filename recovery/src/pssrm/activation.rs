@@ -187,6 +187,10 @@ impl<L: Ord + Copy> Pssrm<L> {
     /// Steps through an attempt until it has to wait.
     fn pursue(&mut self, at: Situation<'_>, id: GroupId, group: &mut Group, attempt: &mut Attempt) {
         let failed = group.key.route[attempt.link];
+        if (attempt.step, attempt.obstacle) == (Step::Choosing, Obstacle::Refused) {
+            // Traffic that was switched first may not stay where it has been refused.
+            self.select(id, group, Selection::Working);
+        }
         loop {
             match attempt.step {
                 Step::Recovered { slot } if self.has_room(id, group, slot) => {

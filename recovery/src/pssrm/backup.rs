@@ -238,7 +238,7 @@ impl<L: Ord + Copy> Pssrm<L> {
     ) -> BackupId {
         let merge = segment.last().map_or(self.me, |&hop| at.topology.to(hop).router);
         let limit = self.settings.max_sharing.unwrap_or(u32::MAX);
-        let shareable = self.backups.iter().find(|(_, backup)| {
+        let shareable = self.backups.iter().rfind(|(_, backup)| {
             backup.merge == merge
                 && backup.lsps < limit
                 && backup.suits(at.topology, self.me, working)

@@ -110,6 +110,11 @@ impl Group {
         Some(self.key.slots[self.active_slot()?].backup)
     }
 
+    /// Whether its LSPs are [repaired locally](Working::is_local).
+    pub fn is_local(&self) -> bool {
+        self.key.is_local
+    }
+
     /// How many LSPs it has.
     pub fn lsps(&self) -> u32 {
         self.lsps

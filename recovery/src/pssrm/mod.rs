@@ -304,12 +304,18 @@ impl<L: Ord + Copy> Pssrm<L> {
     /// An unused group of the data plane, set to [`Selection::Working`]. Other schemes draw on these too.
     pub fn take_group_id(&mut self) -> GroupId {
         let id = self.free_groups.pop_front().unwrap_or_else(|| {
-            self.next_group += 1;
-            GroupId(self.next_group - 1)
+            let id = GroupId(self.next_group);
+            self.next_group = id.0.wrapping_add(1);
+            id
         });
-        // After a restart the data plane may still hold another group's choice under this ID.
+        // After a restart the data plane may still hold a choice under this ID.
         self.outputs.push_back(Output::Select(id, Selection::Working));
         id
+    }
+
+    /// Never uses this group or any below it, which entries from before a restart may still name.
+    pub fn skip_group_ids(&mut self, last: GroupId) {
+        self.next_group = self.next_group.max(last.0.wrapping_add(1));
     }
 
     /// Gives back a group that no entry names any more.

@@ -9,14 +9,14 @@ use std::time::Instant;
 
 use switchback_mpls::Deadlines;
 use switchback_mpls::fib::{Action, Change, GroupId, Selection};
-use switchback_recovery::selector::{Command, Outranked, Request, Selector, Side};
+use switchback_recovery::selector::{Command, Request, Selector, Side};
 use switchback_rsvp_te::packet::{Class, Object, Protection, Session};
 use switchback_rsvp_te::{Lsp, LspId};
 
 pub(crate) use self::packet::{Instruction, Status};
 use crate::oam::Signal;
 use crate::recorded::RecordedRoute;
-use crate::{Router, objects};
+use crate::{CommandError, Router, objects};
 
 #[derive(Debug, Default)]
 pub(crate) struct Sinks {
@@ -37,8 +37,10 @@ pub(crate) struct Sink {
     lsps: Vec<(LspId, Side)>,
     /// Only 1+1 has one.
     selector: Option<Selector>,
-    /// The last of the head's commands that was carried out.
-    command_serial: Option<u32>,
+    /// The serial number of the last command from the head that was carried out.
+    command_serial: u32,
+    /// The one that each LSP last bore. A failed LSP goes on bearing an old one.
+    serials: BTreeMap<LspId, u32>,
     has_defect: [bool; 2],
     status: Option<Status>,
 }
@@ -76,15 +78,13 @@ impl Router {
             group: self.pssrm.take_group_id(),
             lsps: Vec::new(),
             selector: None,
-            command_serial: None,
+            command_serial: 0,
+            serials: BTreeMap::new(),
             has_defect: [false; 2],
             status: None,
         });
         if self.sinks.by_lsp.insert(id, session).is_none() {
             sink.lsps.push((id, side));
-            // A new LSP may come from a head that has restarted, and counts its commands afresh.
-            sink.command_serial
-                .take_if(|_| matches!(instruction, Instruction::Select { serial: 0, .. }));
         }
         let action = match instruction {
             Instruction::Report => Action::Pop,
@@ -94,8 +94,11 @@ impl Router {
             Instruction::Select { settings, command, serial } => {
                 let selector = sink.selector.get_or_insert_with(|| Selector::new(settings));
                 selector.set_settings(self.now, settings);
-                if sink.command_serial < Some(serial) {
-                    sink.command_serial = Some(serial);
+                // A number that goes back comes from a head that has restarted, and counts afresh.
+                let last = sink.serials.insert(id, serial);
+                let has_restarted = serial < last.unwrap_or(sink.command_serial);
+                if has_restarted || (last != Some(serial) && serial > sink.command_serial) {
+                    sink.command_serial = serial;
                     // The head has checked it; should a failure have come first, the status says so.
                     let _ = selector.handle_command(self.now, command);
                 }
@@ -111,6 +114,7 @@ impl Router {
         let Some(session) = self.sinks.by_lsp.remove(&id) else { return };
         let Some(sink) = self.sinks.by_session.get_mut(&session) else { return };
         sink.lsps.retain(|&(other, _)| other != id);
+        sink.serials.remove(&id);
         for side in Side::BOTH {
             sink.has_defect[side as usize] &= sink.lsps.iter().any(|&(_, other)| other == side);
         }
@@ -135,17 +139,23 @@ impl Router {
         self.update_sink(session);
     }
 
-    /// Gives a command to the selector of the 1+1 tunnel that ends here under this name, if any.
+    /// Gives a command to the selector of the 1+1 tunnel that ends here under this name.
     pub(crate) fn command_sink(
         &mut self,
         name: &str,
         command: Command,
-    ) -> Option<Result<(), Outranked>> {
-        let (&session, sink) =
-            self.sinks.by_session.iter_mut().find(|(_, sink)| sink.name == name)?;
-        let result = sink.selector.as_mut()?.handle_command(self.now, command);
+    ) -> Result<(), CommandError> {
+        let named = self.sinks.by_session.iter_mut().filter(|(_, sink)| sink.name == name);
+        let mut selectors =
+            named.filter_map(|(&session, sink)| Some((session, sink.selector.as_mut()?)));
+        let (session, selector) =
+            selectors.next().ok_or_else(|| CommandError::NoSuchTunnel(name.into()))?;
+        if selectors.next().is_some() {
+            return Err(CommandError::Ambiguous(name.into()));
+        }
+        selector.handle_command(self.now, command)?;
         self.update_sink(session);
-        Some(result)
+        Ok(())
     }
 
     pub(crate) fn tend_sinks(&mut self) {

@@ -43,6 +43,9 @@ pub enum CommandError {
     /// The tunnel's scheme has no selector.
     #[error("tunnel {0:?} has no selector: commands apply to 1+1, 1:1 and shared-mesh")]
     NoSelector(String),
+    /// Several heads have a tunnel of that name to this router.
+    #[error("several 1+1 tunnels named {0:?} end here: give the command at the head")]
+    Ambiguous(String),
     /// A standing request outranks the command.
     #[error("the command is refused: it is {0}")]
     Refused(#[from] Outranked),
@@ -70,15 +73,14 @@ impl Router {
     ) -> Result<(), CommandError> {
         self.advance(now);
         let result = match self.tunnel_id(name) {
-            Some(id) => {
-                self.command_pair(id, command).ok_or_else(|| CommandError::NoSelector(name.into()))
-            }
-            None => self
-                .command_sink(name, command)
-                .ok_or_else(|| CommandError::NoSuchTunnel(name.into())),
+            Some(id) => match self.command_pair(id, command) {
+                Some(result) => result.map_err(CommandError::from),
+                None => Err(CommandError::NoSelector(name.into())),
+            },
+            None => self.command_sink(name, command),
         };
         self.settle();
-        Ok(result??)
+        result
     }
 
     /// Makes a pair, or changes one that has the same scheme.
@@ -161,6 +163,10 @@ impl Router {
         }
     }
 
+    pub(super) fn is_denied(&self, part: Part) -> bool {
+        matches!(part, Part::Side(id, Side::Protection) if self.tunnels.pair(id).is_some_and(|pair| pair.is_denied))
+    }
+
     /// Brings a pair's selector, entry and signalling into line with its LSPs.
     pub(super) fn update_pair(&mut self, id: TunnelId) {
         let Some(mut pair) = self.tunnels.pairs.remove(&id) else { return };
@@ -182,7 +188,7 @@ impl Router {
                 || pair.has_far_defect[side]
                 || told.is_some_and(|told| told.failed[side])
         });
-        pair.is_denied &= failed[0] && routes[1].is_some();
+        pair.is_denied &= pair.status.selected == Side::Protection && routes[1].is_some();
         failed[1] |= pair.is_denied;
 
         let was = pair.status.selected;

@@ -30,7 +30,14 @@ impl Router {
     pub(super) fn route_tunnel(&mut self, id: TunnelId, tunnel: &mut Tunnel) {
         // A protection LSP is routed around the working one, and an extra LSP along the protection one.
         let follows = tunnel.is_protection() || matches!(tunnel.part, Part::Extra(_));
-        if tunnel.candidate.is_some() || follows && self.partner_route(tunnel).is_none() {
+        if follows && self.partner_route(tunnel).is_none() {
+            if self.is_denied(tunnel.part) {
+                // It can carry nothing, and stands in the way of a new working route.
+                self.drop_current(id, tunnel, "its bandwidth was refused");
+            }
+            return;
+        }
+        if tunnel.candidate.is_some() {
             return;
         }
         let must_move = self.must_move(tunnel);
@@ -105,14 +112,15 @@ impl Router {
             }
             // A link that is known to be down needs no mark, which would outlast its repair.
             let blamed = recorded::blame(topology, &instance.plan.route, error)
-                .filter(|hop| topology.is_up(hop.link()));
-            tunnel.refused_at.extend(blamed.filter(|hop| !tunnel.refused_at.contains(hop)));
+                .filter(|hop| topology.is_up(hop.link()) && !tunnel.refused_at.contains(hop));
+            tunnel.refused_at.extend(blamed);
             let node = topology
                 .owner(error.node)
                 .map_or_else(|| error.node.to_string(), |node| topology.name(node));
             tunnel.trouble = Some(format!("{} at {node}", error.problem));
             if tunnel.candidate.as_ref().is_some_and(|candidate| candidate.lsp == lsp) {
                 router.drop_candidate(tunnel);
+                // With nothing new to avoid, the next try would be the same as this one.
                 if blamed.is_none() {
                     return router.retry_later(id, tunnel, format!("{} at {node}", error.problem));
                 }

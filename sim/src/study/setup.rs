@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use switchback_mpls::{Bandwidth, InterfaceId, RouterId};
-use switchback_router::{EventKind, Router};
 use switchback_router::config::Config;
 use switchback_router::show::State;
+use switchback_router::{EventKind, Router};
 use switchback_topology::import::Network;
 use switchback_topology::{Hop, LinkId, Topology};
 use toml::{Table, Value, toml};
@@ -170,8 +170,10 @@ impl<'a> Setup<'a> {
             let route = copies.first().map_or(&[][..], |copy| &copy.route);
             route.iter().for_each(|&hop| *working.entry(hop).or_default() += demand.bandwidth);
             // A reservation may follow its switch by a round trip, on a route twice as long.
-            let one_way = topology.delay(route) + self.options.conditions.processing * route.len() as u32;
-            self.quiet = self.quiet.max(LEAST_QUIET + 4 * one_way + self.options.conditions.switch_delay);
+            let one_way =
+                topology.delay(route) + self.options.conditions.processing * route.len() as u32;
+            self.quiet =
+                self.quiet.max(LEAST_QUIET + 4 * one_way + self.options.conditions.switch_delay);
             self.lsps.push(Lsp {
                 name: demand.name.clone(),
                 from: topology.name(demand.from),

@@ -56,3 +56,14 @@ fn a_head_that_cannot_reroute_is_told_of_the_repair_and_stays_on_the_bypass() {
     net.run_losing_nothing('A', 1, 'C', secs(10));
     assert_eq!(net.path('A', 1), "ABC");
 }
+
+#[test]
+fn node_protection_comes_back_with_the_link_that_it_needs() {
+    let mut net = ladder();
+    net.fail("cd", Cut::Carrier);
+    net.run(secs(1));
+    assert!(!net.tunnel('A', 1).segments.contains(&"B-D".into()));
+    net.mend("cd");
+    net.run(secs(2));
+    assert_eq!(net.tunnel('A', 1).segments, ["A-C", "B-D", "C-D"]);
+}

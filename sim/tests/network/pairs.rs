@@ -255,3 +255,32 @@ fn a_change_of_bandwidth_loses_nothing_and_a_change_of_scheme_leaves_nothing() {
     assert_eq!(net.events('A', Switched).len() + net.events('C', Switched).len(), 0);
     net.assert_clean_teardown(secs(5));
 }
+
+#[test]
+fn an_extra_lsp_that_is_always_refused_backs_off() {
+    let tunnel = paired(1, 'C', "1:1", "extra-prefixes = ['172.16.0.2/32']");
+    let mut net = Net::new("AB BC AD:20 DC:20:bandwidth='25M'", 1)
+        .up(&[('A', tunnel.clone()), ('D', crate::net::tunnel(3, 'C', "bandwidth = '10M'"))]);
+    net.reload('A', &tunnel.replace("10M", "20M"));
+    net.run(secs(2));
+    let errors =
+        net.at('D').speaker().counters().sent[&switchback_rsvp_te::packet::MessageType::PATH_ERR];
+    assert!((2..40).contains(&errors), "{errors} refusals");
+}
+
+#[test]
+fn a_restarted_head_withdraws_its_command_and_is_obeyed_again() {
+    let mut net = ring("1+1", "oam = { probe = 'cv' }");
+    for order in [ManualToWorking, Clear, Force] {
+        command(&mut net, 'A', order).unwrap();
+        net.run(ms(10));
+    }
+    assert_eq!(net.path('A', 1), "ADC");
+    let config = net.config('A');
+    net.kill(id('A'));
+    net.start(config);
+    net.run(secs(20));
+    assert_eq!(net.at('C').selector_rows()[0].request.to_string(), "no request");
+    command(&mut net, 'A', Force).unwrap();
+    net.await_path('A', 1, "ADC", ms(10));
+}

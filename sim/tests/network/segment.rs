@@ -319,3 +319,13 @@ fn a_router_that_stops_cleanly_has_its_traffic_moved_first() {
     assert_eq!(net.path('A', 1), "ABpqEF");
     assert!(net.at('D').has_stopped());
 }
+
+#[test]
+fn traffic_that_was_switched_first_leaves_a_backup_that_refuses_it() {
+    let tunnels = [('A', protected(1, 'C', "bandwidth = '10M'"))];
+    let mut net =
+        paper_with("AB BC Ap:30 pC:30:bandwidth='5M'", "activation = 'switch-first'", &tunnels);
+    net.fail("BC", Cut::Carrier);
+    net.await_path('A', 1, "ApC", ms(1));
+    net.await_path('A', 1, "ABC!", ms(1));
+}

@@ -198,3 +198,36 @@ fn a_guaranteed_backup_moves_to_a_route_with_room_or_the_tunnel_says_that_it_has
         (false, "no bandwidth is set aside for A-C")
     );
 }
+
+#[test]
+fn a_tunnel_that_is_denied_the_pool_is_signalled_anew_when_there_is_room() {
+    let loose =
+        |(head, text): (char, String)| (head, text.replace("via = ['D']\n", "exclude-any = 1\n"));
+    let links = "AB:10:affinity=1 BC AD:1 DC:1 Ap:5 pC:5:bandwidth='15M'";
+    let mut net = Net::new(links, 1).up(&[meshed(1, 'B'), loose(meshed(2, 'D'))]);
+    for link in ["BC", "DC"] {
+        net.fail(link, Cut::Carrier);
+        net.run(secs(3));
+    }
+    assert_eq!(net.path('A', 2), "A", "it is left to IP routing");
+    net.reload('A', &loose(meshed(2, 'D')).1);
+    net.await_path('A', 2, "ApC", secs(40));
+}
+
+#[test]
+fn make_before_break_does_not_count_a_tunnel_twice_in_the_ledger() {
+    let mut net = Net::new(THREE_WAYS, 1).up(&[meshed(1, 'B')]);
+    net.reload('A', &meshed(1, 'B').1.replace("10M", "12M"));
+    net.run_losing_nothing('A', 1, 'C', secs(1));
+    assert_eq!(set_aside(&net, "pC"), ["link A-B: 12M", "link B-C: 12M", "node B: 12M"]);
+}
+
+#[test]
+fn a_newcomer_that_does_not_fit_leaves_the_others_what_they_had() {
+    let mut net = Net::new("AB BC Ap:30 pC:30:bandwidth='15M' Ax:50 xC:50:bandwidth='5M'", 1)
+        .up(&[guaranteed(1, 'C', "")]);
+    net.reload('A', &(guaranteed(1, 'C', "").1 + &guaranteed(2, 'C', "").1));
+    net.run(secs(1));
+    assert_eq!(set_aside(&net, "pC"), ["link A-B: 10M", "link B-C: 10M", "node B: 10M"]);
+    assert!(!net.tunnel('A', 2).protected);
+}
