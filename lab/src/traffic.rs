@@ -4,6 +4,8 @@
 //! kernel's receive timestamps. It owes nothing to what the routers say of themselves, and errs
 //! only upward: by up to two intervals, and by any time that the sender was kept from running.
 
+mod transfer;
+
 use std::io::IoSliceMut;
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;

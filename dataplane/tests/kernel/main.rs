@@ -7,9 +7,7 @@ mod monitors;
 mod probes;
 mod traffic;
 
-use std::io::{Read, Write};
-use std::net::{IpAddr, TcpListener, TcpStream};
-use std::thread;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -101,16 +99,9 @@ impl Ring {
         H3.iter().try_for_each(|to| wait_until("a ping", || self.pings("h1", to)))
     }
 
-    /// Sends some megabytes by TCP from `from` to h3 and back, over IPv4 and IPv6.
+    /// Bulk TCP from `from` to h3 and back, over IPv4 and IPv6.
     fn transfer(&self, from: &str) -> Result<()> {
-        H3.iter()
-            .try_for_each(|to| transfer(self.lab.node(from)?, self.lab.node("h3")?, to.parse()?))
-    }
-
-    /// Runs a line of shell for each interface `$i` of these nodes.
-    fn on_interfaces(&self, nodes: &[&str], line: &str) -> Result<()> {
-        let each = format!("cd /sys/class/net; for i in eth*; do {line}; done");
-        nodes.iter().try_for_each(|node| self.lab.node(node)?.shell(&each).map(drop))
+        H3.iter().try_for_each(|to| self.lab.transfer(from, "h3", to.parse()?))
     }
 }
 
@@ -127,28 +118,6 @@ fn open(node: &Namespace, options: &Options) -> Result<Dataplane> {
 
 fn index(node: &Namespace, name: &str) -> Result<InterfaceId> {
     Ok(InterfaceId(node.enter(|| nix::net::if_::if_nametoindex(name))??))
-}
-
-fn transfer(from: &Namespace, to: &Namespace, address: IpAddr) -> Result<()> {
-    const PATIENCE: Duration = Duration::from_secs(20);
-    let listener = to.enter(|| TcpListener::bind((address, 0)))??;
-    let target = listener.local_addr()?;
-    let mut client = from.enter(|| TcpStream::connect_timeout(&target, PATIENCE))??;
-    let (mut server, _) = listener.accept()?;
-    let data = (0..=250).collect::<Vec<u8>>().repeat(6000);
-    for _ in 0..2 {
-        client.set_write_timeout(Some(PATIENCE))?;
-        server.set_read_timeout(Some(PATIENCE))?;
-        let mut received = vec![0; data.len()];
-        thread::scope(|scope| {
-            scope.spawn(|| client.write_all(&data));
-            server.read_exact(&mut received)
-        })
-        .with_context(|| format!("the transfer with {address} stalled"))?;
-        ensure!(received == data, "the data was changed on its way");
-        std::mem::swap(&mut client, &mut server);
-    }
-    Ok(())
 }
 
 fn label(value: u32) -> Label {

@@ -1,5 +1,6 @@
 //! What OAM and signalling send through the data plane, and get from it.
 
+use std::io::Read;
 use std::time::Instant;
 
 use etherparse::{IpNumber, Ipv4Header, PacketBuilder};

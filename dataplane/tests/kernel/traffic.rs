@@ -7,23 +7,14 @@ use switchback_mpls::fib::{GroupId, Selection, TunnelId, Via};
 use super::*;
 
 const GROUP: GroupId = GroupId(1);
-const OFFLOADS_OFF: &str = "ethtool -K $i tx off >/dev/null";
 
 /// Bulk TCP at both MTUs, as offloads go off: on the way out of r2, in the core, everywhere.
 fn transfer_every_way(ring: &Ring) -> Result<()> {
-    // The lab's wires are in a namespace named like its folder, and those to hosts are narrow.
-    let wires = ring.lab.folder().file_name().unwrap().display();
-    let widen = "cd /sys/class/net; for i in wire*; do ip link set $i mtu 9500; done";
-    ring.lab.node("h1")?.shell(&format!("ip netns exec {wires} sh -ec '{widen}'"))?;
-    for without_offloads in [&[][..], &["r2"], &ROUTERS, &["h1", "h3"]] {
-        ring.on_interfaces(without_offloads, OFFLOADS_OFF)?;
+    for without_offloads in [&[][..], &["r2"], &["r1", "r3", "r4"], &["h1", "h3"]] {
+        without_offloads.iter().try_for_each(|node| ring.lab.turn_offloads_off(node))?;
         for mtu in [9500, 1500] {
-            let all = [&ROUTERS[..], &["h1", "h3"]].concat();
-            ring.on_interfaces(&all, &format!("ip link set $i mtu {mtu}"))?;
+            ring.lab.set_mtu(mtu)?;
             let context = || format!("at MTU {mtu}, with offloads off up to {without_offloads:?}");
-            for host in ["h1", "h3"] {
-                ring.lab.node(host)?.shell("ip route flush cache; ip -6 route flush cache")?;
-            }
             ring.transfer("h1").with_context(context)?;
         }
     }
@@ -191,7 +182,7 @@ fn entries_are_replaced_under_traffic_without_loss() -> Result<()> {
 fn the_routers_own_traffic_enters_the_lsp_without_a_route() -> Result<()> {
     let ring = Ring::with_lsps(200)?;
     ring.install("r3", prefix("10.255.0.1/32"), ring.leg("r3", "r2", &[101])?)?;
-    ring.on_interfaces(&ROUTERS, "ip link set $i mtu 1500")?;
+    ring.lab.set_mtu(1500)?;
     H3.iter().try_for_each(|to| wait_until("a ping", || ring.pings("r1", to)))?;
     ring.transfer("r1")
 }
@@ -227,7 +218,7 @@ fn traceroute_shows_each_hop_with_its_label() -> Result<()> {
 #[test]
 fn a_packet_without_df_is_fragmented_at_the_head_and_in_transit() -> Result<()> {
     let ring = Ring::with_lsps(200)?;
-    ring.on_interfaces(&["r1"], "ip link set $i mtu 1500")?;
+    ring.lab.set_mtu(1500)?;
     ring.lab.node("r2")?.shell("ip link set eth2 mtu 1300")?;
     let h1 = ring.lab.node("h1")?;
     h1.shell("echo 1 >/proc/sys/net/ipv4/ip_no_pmtu_disc")?;
