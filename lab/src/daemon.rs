@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::ExitStatus;
+use std::process::{Command, ExitStatus};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
@@ -65,10 +65,15 @@ impl Lab {
 
     /// Runs `switchback ARGUMENTS` against a router and gives its output.
     pub fn cli(&self, router: &str, arguments: &str) -> Result<String> {
+        run(&mut self.command(router, arguments)?, "")
+    }
+
+    /// The same command, not yet run: for one whose output matters though it fails.
+    pub fn command(&self, router: &str, arguments: &str) -> Result<Command> {
         let binary = self.binary.as_ref().context("no daemon has been started")?;
         let mut command = self.node(router)?.command(binary);
         command.arg("--socket").arg(self.socket_path(router)).args(arguments.split_whitespace());
-        run(&mut command, "")
+        Ok(command)
     }
 
     /// What `switchback show SUBJECT --json` says on a router.

@@ -3,10 +3,11 @@
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
 
 use crate::protected::quick_return;
+use crate::timeline::milliseconds;
 use crate::{Cut, Lab, Network, pause};
 
 /// The network, as the demonstration draws it.
@@ -27,8 +28,6 @@ const BACKUPS: [([&str; 4], u32); 2] =
 const FAILING: [&str; 2] = ["r3", "r4"];
 /// How long the link stays cut, once traffic has found its way round.
 const DOWNTIME: Duration = Duration::from_millis(500);
-/// How much older than the last packet to get through an event may be, and still belong to the cut.
-const SLACK: Duration = Duration::from_millis(20);
 
 /// The example network, with a tunnel from `r1` to `r6` that `scheme` protects, and no BFD yet.
 pub fn network(scheme: &str) -> Result<Network> {
@@ -118,30 +117,8 @@ impl Demo {
             lost: cut.lost,
             sent: cut.sent,
             lost_on_return,
-            timeline: self.timeline(cut.outage_began.unwrap_or(ordered))?,
+            timeline: lab
+                .timeline(&["r1", "r2", "r3", "r6"], cut.outage_began.unwrap_or(ordered))?,
         })
     }
-
-    fn timeline(&self, zero: SystemTime) -> Result<Vec<Moment>> {
-        let mut moments = Vec::new();
-        for router in ["r1", "r2", "r3", "r6"] {
-            let events = self.0.show(router, "events")?;
-            for event in events.as_array().context("events are not a list")? {
-                let text = |key| event[key].as_str().unwrap_or_default().to_owned();
-                let at_ms = match humantime::parse_rfc3339(&text("time"))?.duration_since(zero) {
-                    Ok(after) => milliseconds(after),
-                    Err(before) if before.duration() < SLACK => -milliseconds(before.duration()),
-                    Err(_) => continue,
-                };
-                let [event, subject, message] = ["kind", "subject", "message"].map(text);
-                moments.push(Moment { at_ms, router: router.to_owned(), event, subject, message });
-            }
-        }
-        moments.sort_by(|a, b| a.at_ms.total_cmp(&b.at_ms));
-        Ok(moments)
-    }
-}
-
-fn milliseconds(duration: Duration) -> f64 {
-    duration.as_micros() as f64 / 1e3
 }

@@ -69,6 +69,12 @@ impl Process {
         self.child.id()
     }
 
+    /// The user and system time that all its threads have used.
+    pub fn cpu_time(&self) -> Result<std::time::Duration> {
+        let pid = nix::unistd::Pid::from_raw(self.id().try_into()?);
+        Ok(nix::time::clock_getcpuclockid(pid)?.now()?.into())
+    }
+
     /// What it has printed.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()

@@ -46,6 +46,8 @@ fn the_demo_reports_both_failures_and_cleans_up() -> Result<()> {
             ["outage_ms", "lost", "sent"].map(|key| failure[key].as_f64().unwrap());
         assert!(lost < sent && (lost > 0.0) == (outage > 0.0), "{failure}");
     }
+    let corruptions = rows(&report["corruptions"]).iter().map(|it| it["suppressed"].as_u64());
+    assert_eq!(corruptions.collect::<Vec<_>>(), [0, 20, 20].map(Some));
     assert_eq!(names_in(scratch.path())?, [""; 0]);
     Ok(())
 }

@@ -2,6 +2,7 @@
 //!
 //! They assert what happens and never how fast; speed is for the benchmarks.
 
+mod bfd;
 mod cli;
 mod common;
 mod daemon;
@@ -9,6 +10,7 @@ mod decode;
 mod demo;
 mod freertr;
 mod frr_ospf;
+mod oam;
 mod recovery;
 mod reload;
 mod rsvp;
