@@ -2,6 +2,7 @@
 
 mod decode;
 mod demo;
+mod planning;
 mod remote;
 mod render;
 
@@ -54,6 +55,8 @@ enum Command {
     /// Print the MPLS control and OAM messages in a packet capture
     Decode(decode::Arguments),
     #[command(flatten)]
+    Planning(planning::Command),
+    #[command(flatten)]
     Remote(Request),
 }
 
@@ -75,6 +78,7 @@ fn run(Cli { socket, json, command }: Cli) -> Result<()> {
         Command::Daemon { config } => switchback_daemon::run(&config),
         Command::Check { config } => check(&config, json),
         Command::Decode(arguments) => decode::run(arguments, json),
+        Command::Planning(command) => planning::run(command, json),
         Command::Remote(request) => remote::run(&socket, &request, json),
     }
 }

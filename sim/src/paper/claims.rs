@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::Method::{Protection, Restoration};
-use super::{Estimate, FULL_LOAD, Measure, Method, Point, pssrm};
+use super::{Estimate, Measure, Method, Point, pssrm};
 
 /// Each pair says that the first method measures more than the second.
 type Pairs = &'static [(Method, Method)];
@@ -94,8 +94,7 @@ pub struct Comparison {
 pub(super) fn judge(points: &[Point]) -> Vec<Claim> {
     let claim = |(statement, measure, pairs): (_, Measure, Pairs)| {
         let compare = |&(more, less): &(Method, Method)| {
-            let [above, below] =
-                [more, less].map(|method| Point::values(points, (method, FULL_LOAD), measure));
+            let [above, below] = [more, less].map(|method| Point::values(points, method, measure));
             let difference = Estimate::of(above.zip(below).filter_map(|(a, b)| Some(a? - b?)));
             let verdict = match difference {
                 Some(Estimate { mean, margin }) if mean > margin => Verdict::Holds,
@@ -131,7 +130,7 @@ mod tests {
         let verdict = |at_40: [f64; 3]| {
             let spare = [(30, [11.0, 51.0, 91.0]), (40, at_40), (50, [0.0, 40.0, 80.0])];
             let point = |(hold_on, spare): (u32, [f64; 3])| {
-                Point::new(pssrm(hold_on), FULL_LOAD, spare.map(|spare| [Some(spare); 4]).into())
+                Point::new(pssrm(hold_on), spare.map(|spare| [Some(spare); 4]).into())
             };
             judge(&spare.map(point))[1].verdict
         };

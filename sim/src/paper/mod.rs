@@ -1,7 +1,7 @@
 //! The PSSRM paper's experiment, run on the real protocol.
 //!
 //! Links take 1 ms and carry 100 to 1000 units; a failure is detected in 5 ms and a switch takes 5 to
-//! 10; up to 100 random LSPs carry 10 to 100 units. A unit is 1 Mbit/s here. Every link fails in turn.
+//! 10; 100 random LSPs carry 10 to 100 units. A unit is 1 Mbit/s here. Every link fails in turn.
 //! The paper's end-to-end protection is `1+1` and its restoration is `reroute`.
 
 mod claims;
@@ -25,16 +25,14 @@ use crate::FailureKind;
 use crate::harness::Cut;
 use crate::study::{Error, Options, Scenario, SchemeOutcome, Setting, Study};
 
-const LOADS: [usize; 3] = [20, 60, FULL_LOAD];
-const FULL_LOAD: usize = 100;
-/// In milliseconds. The paper has the last three.
-const HOLD_ONS: [u32; 5] = [10, 20, 30, 40, 50];
+const LSPS: usize = 100;
+/// In milliseconds.
+const HOLD_ONS: [u32; 3] = [30, 40, 50];
 const GRANULARITIES: [u8; 3] = [1, GRANULARITY, 4];
 /// The paper does not give its own.
 const GRANULARITY: u8 = 2;
-/// The five curves of the paper's figures.
-const CURVES: [Method; 5] =
-    [Method::Protection, Method::Restoration, pssrm(30), pssrm(40), pssrm(50)];
+/// Three times the longest hold-on time: what recovers later counts as lost.
+const DEADLINE: Duration = Duration::from_millis(150);
 
 /// A way to recover.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -68,20 +66,18 @@ pub struct Experiment {
     pub network: String,
     /// How many times, each with its own capacities, LSPs and random graph.
     pub seeds: u32,
-    /// The paper's four claims, judged at 100 LSPs.
+    /// The paper's four claims.
     pub claims: Vec<Claim>,
     /// Every point of the sweep.
     pub points: Vec<Point>,
 }
 
-/// One method under one load, over all the seeds.
+/// One method, over all the seeds.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Point {
     /// The method, in words.
     pub method: String,
-    /// How many LSPs were asked for.
-    pub lsps: usize,
     /// Spare capacity, as a percentage of working capacity.
     pub spare_percent: Option<Estimate>,
     /// The mean recovery time of the LSPs that the method recovered.
@@ -104,41 +100,34 @@ impl Experiment {
         seeds: u32,
         progress: impl Fn(usize, usize) + Sync,
     ) -> Result<Self, Error> {
-        let mut cases: Vec<_> =
-            LOADS.iter().flat_map(|&lsps| CURVES.map(|method| (method, lsps))).collect();
+        let mut methods = vec![Method::Protection, Method::Restoration];
         for granularity in GRANULARITIES {
-            let sweep = HOLD_ONS.map(|hold_on| Method::Pssrm { hold_on, granularity });
-            cases.extend(sweep.into_iter().filter(|m| !CURVES.contains(m)).map(|m| (m, FULL_LOAD)));
+            methods.extend(HOLD_ONS.map(|hold_on| Method::Pssrm { hold_on, granularity }));
         }
-        let (ended, total) = (AtomicUsize::new(0), cases.len() * seeds as usize);
-        let point = |&(method, lsps): &(Method, usize)| {
+        let (ended, total) = (AtomicUsize::new(0), methods.len() * seeds as usize);
+        let point = |&method: &Method| {
             let run = |seed: u32| {
-                let sample = run(network, method, lsps, seed.into());
+                let sample = run(network, method, seed.into());
                 progress(ended.fetch_add(1, Ordering::Relaxed) + 1, total);
                 sample
             };
-            Ok(Point::new(
-                method,
-                lsps,
-                (1..=seeds).into_par_iter().map(run).collect::<Result<_, _>>()?,
-            ))
+            Ok(Point::new(method, (1..=seeds).into_par_iter().map(run).collect::<Result<_, _>>()?))
         };
-        let points = cases.iter().map(point).collect::<Result<Vec<_>, _>>()?;
+        let points = methods.iter().map(point).collect::<Result<Vec<_>, _>>()?;
         let network = network.map_or("random", |network| &network.name).to_owned();
         Ok(Self { network, seeds, claims: claims::judge(&points), points })
     }
 }
 
 /// A seed gives every method the same network and the same LSPs, so that their samples are paired.
-fn run(base: Option<&Network>, method: Method, lsps: usize, seed: u64) -> Result<Sample, Error> {
+fn run(base: Option<&Network>, method: Method, seed: u64) -> Result<Sample, Error> {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut network = base.cloned().unwrap_or_else(|| graph::random(&mut rng));
     network.configurations.clear();
     network.set_link_bandwidths(|| Bandwidth::from_bps(rng.random_range(100..=1000) * 1_000_000));
-    network.draw_demands(lsps, 10..=100, rng.random());
+    network.draw_demands(LSPS, 10..=100, rng.random());
 
-    let deadline = Duration::from_millis(500);
-    let mut options = Options { cut: Cut::Carrier, deadline, seed, ..Options::default() };
+    let mut options = Options { cut: Cut::Carrier, deadline: DEADLINE, seed, ..Options::default() };
     options.conditions.carrier_delay = Duration::from_millis(5);
     options.conditions.switch_delay = Duration::from_micros(rng.random_range(5000..=10_000));
     options.schemes = vec![method.scheme().into()];
@@ -154,7 +143,11 @@ fn run(base: Option<&Network>, method: Method, lsps: usize, seed: u64) -> Result
 
 fn sample(method: Method, outcome: &SchemeOutcome) -> Sample {
     let hit = outcome.failures.iter().flat_map(|failure| &failure.lsps);
-    let own = hit.filter(|lsp| !lsp.rerouted || method == Method::Restoration);
+    let own = hit.filter(|lsp| match method {
+        Method::Protection => outcome.lsps[lsp.lsp].protected,
+        Method::Restoration => true,
+        Method::Pssrm { .. } => !lsp.rerouted,
+    });
     let times: Vec<_> = own.filter_map(|lsp| lsp.recovery_ms).collect();
     let ratio = |part: f64, whole: f64| (whole > 0.0).then(|| part / whole);
     [
@@ -166,11 +159,10 @@ fn sample(method: Method, outcome: &SchemeOutcome) -> Sample {
 }
 
 impl Point {
-    fn new(method: Method, lsps: usize, samples: Vec<Sample>) -> Self {
+    fn new(method: Method, samples: Vec<Sample>) -> Self {
         let estimate = |measure| Estimate::of(values(&samples, measure).flatten());
         Self {
             method: method.to_string(),
-            lsps,
             spare_percent: estimate(Measure::Spare),
             recovery_ms: estimate(Measure::Time),
             recovered_percent: estimate(Measure::Recovered),
@@ -180,13 +172,13 @@ impl Point {
         }
     }
 
-    /// What each seed measured for a method under a load.
+    /// What each seed measured for a method.
     fn values(
         points: &[Self],
-        case: (Method, usize),
+        method: Method,
         measure: Measure,
     ) -> impl Iterator<Item = Option<f64>> {
-        let point = points.iter().find(move |point| (point.of, point.lsps) == case);
+        let point = points.iter().find(move |point| point.of == method);
         point.into_iter().flat_map(move |point| values(&point.samples, measure))
     }
 }

@@ -169,11 +169,15 @@ impl<'a> Trial<'a> {
 
     fn note(&mut self, Logged { router, event, .. }: Logged) {
         let Setup { by_name, lsps, network, .. } = self.setup;
-        let tunnel = by_name.get(&(router, event.subject.as_str())).copied();
+        // The two LSPs of an end-to-end scheme are named after their tunnel.
+        let names = [Some(event.subject.as_str()), event.subject.strip_suffix(" (working)")];
+        let tunnel = names.into_iter().find_map(|name| by_name.get(&(router, name?)).copied());
         match (event.kind, tunnel.filter(|&index| !lsps[index].route.is_empty())) {
             (EventKind::RecoveryFailed, _) => drop(self.complaints.insert(router, event.message)),
             (EventKind::TunnelUp | EventKind::TunnelRerouted, Some(index)) => {
-                self.watches.entry(index).and_modify(|watch| watch.is_rerouted = true);
+                self.watches
+                    .entry(index)
+                    .and_modify(|watch| watch.is_rerouted |= watch.out_since.is_some());
             }
             // One that the failure missed may be preempted by one that it hit.
             (EventKind::TunnelDown, Some(index))
