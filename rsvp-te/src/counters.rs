@@ -85,7 +85,7 @@ discards! {
     LspLimit = "lsp-limit",
     /// There are too many neighbours to take on another.
     NeighborLimit = "neighbor-limit",
-    /// It was to be sent, but too many are waiting for that neighbour.
+    /// It was to be sent, but too many are waiting.
     QueueFull = "queue-full",
 }
 

@@ -10,7 +10,7 @@ use switchback_mpls::{InterfaceId, NextHop};
 
 use crate::integrity::Window;
 use crate::lsp::Side;
-use crate::packet::{Challenge, Message, Object, RestartCapability};
+use crate::packet::{Challenge, Message, MessageType, Object, RestartCapability};
 use crate::{Detour, LspId};
 
 /// Another router: a neighbour on a link, or with no interface, one that is further away.
@@ -83,6 +83,14 @@ pub(crate) struct Letter {
     pub(crate) envelope: Envelope,
     /// How often it has been sent, if it is to be repeated until acknowledged.
     pub(crate) tries: Option<u8>,
+    /// An error holds this for as long as it waits, to be counted against the limit on them all.
+    pub(crate) _ticket: Option<Arc<()>>,
+}
+
+impl Letter {
+    pub(crate) fn once(message: Message, envelope: Envelope) -> Self {
+        Self { message, envelope, tries: None, _ticket: None }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -178,6 +186,13 @@ impl Neighbor {
     pub(crate) fn queued(&self) -> usize {
         self.letters.len() + self.states.len()
     }
+
+    /// Drops the RecoveryPaths that were meant for an earlier instance of the neighbour.
+    pub(crate) fn drop_recovery_paths(&mut self) {
+        let keep = |letter: &Letter| letter.message.kind != MessageType::RECOVERY_PATH;
+        self.letters.retain(|letter| keep(letter));
+        self.unacknowledged.retain(|_, letter| keep(letter));
+    }
 }
 
 /// A token bucket, kept as the time by which all that was taken is paid for.
@@ -194,5 +209,10 @@ impl Allowance {
         }
         self.0 = Some(paid + Duration::from_secs(1) / rate.max(1));
         Ok(())
+    }
+
+    /// Returns one that was taken and not used.
+    pub(crate) fn give_back(&mut self, rate: u32) {
+        self.0 = self.0.and_then(|paid| paid.checked_sub(Duration::from_secs(1) / rate.max(1)));
     }
 }

@@ -41,7 +41,8 @@ pub struct Settings {
     pub keys: Vec<Key>,
     /// Whether to challenge a router before believing its first signed message (RFC 2747 §4.3).
     /// Otherwise a recording could pass for new between this router's start and the first genuine
-    /// message. A sequence number that is too low is always challenged.
+    /// message. A sequence number that is too low is always challenged, and so is a sender that is
+    /// not a link's known neighbour.
     pub challenge: bool,
     /// The first sequence number to sign. It should exceed all that earlier runs used, as the time
     /// of day in nanoseconds does (RFC 2747 §3.2).

@@ -98,7 +98,7 @@ pub(crate) struct Traits {
 }
 
 /// Names one of an LSP's legs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Side {
     /// The upstream leg whose Path has this sender address.
     Up(Ipv4Addr),

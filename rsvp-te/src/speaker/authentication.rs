@@ -56,7 +56,9 @@ impl Local {
 
         let (key_id, sequence) = (integrity.key_id, integrity.sequence);
         let answers_challenges = integrity.flags & HANDSHAKE != 0;
-        let insists = answers_challenges && self.settings.challenge;
+        // Any other sender's numbers are forgotten when it is idle, and a recording can be made to
+        // look like a new sender's by its IP source or the link that it is played on.
+        let insists = answers_challenges && (self.settings.challenge || !self.is_configured(peer));
         let neighbor = self.neighbor(peer);
         let highest = neighbor.windows.values().map(Window::highest).max();
         let fresh = if kind == MessageType::INTEGRITY_RESPONSE {

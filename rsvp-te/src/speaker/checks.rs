@@ -6,9 +6,9 @@ use ipnetwork::Ipv4Network;
 
 use super::local::Local;
 use super::receive::Received;
-use crate::Link;
 use crate::packet::{Class, InterfaceTlv, Node, Object, Problem, Protection, RouteHop};
-use crate::stored::find;
+use crate::stored::{Stored, find};
+use crate::{Discard, Link};
 
 /// The most that one LSP's Path or Resv may have stored.
 pub(super) const MAX_STORED: usize = 16 * 1024;
@@ -46,6 +46,28 @@ pub(super) fn understood(objects: &[Object]) -> Result<(), Problem> {
         Fate::Reject(problem) => Err(problem),
         Fate::Ignore | Fate::Keep => Ok(()),
     })
+}
+
+/// Whether an object is one to be forwarded unread.
+pub(super) fn is_opaque(object: &Object) -> bool {
+    matches!(object, Object::Unknown(_) | Object::Private(_)) && object.class().0 >= 192
+}
+
+/// The objects of an error or a tear that go on with it. If they are too large, it goes without.
+pub(super) fn to_relay(objects: &[Object]) -> Result<Vec<Object>, Discard> {
+    let rejects = |object: &Object| {
+        object.class().name().is_none() && matches!(fate(object), Fate::Reject(_))
+    };
+    if objects.iter().any(rejects) {
+        return Err(Discard::BadObject);
+    }
+    let goes_on = |object: &&Object| {
+        is_opaque(object)
+            || matches!(object, Object::InterfaceErrorSpec(_) | Object::AcceptableLabelSet(_))
+    };
+    let relayed = objects.iter().filter(goes_on);
+    let fits = Stored::new(relayed.clone()).len() <= MAX_STORED;
+    Ok(if fits { relayed.cloned().collect() } else { Vec::new() })
 }
 
 /// Whether an object belongs to the state that a message sets up, and not just to this one hop.

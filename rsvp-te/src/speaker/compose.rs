@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use switchback_mpls::Label;
 
+use super::checks::is_opaque;
 use super::detour::route_from_merge;
 use super::local::Local;
 use crate::lsp::Side;
@@ -219,6 +220,7 @@ impl Local {
 
     pub(super) fn path_tear(&self, lsp: &Lsp, side: Side, peer: Peer) -> Message {
         let mut objects = self.opening(lsp, side, peer);
+        objects.extend(self.relayed.iter().filter(|object| is_opaque(object)).cloned());
         objects.push(Object::SenderTemplate(lsp.sender_on(side)));
         objects
             .extend(lsp.path.select(|class| matches!(class, Class::SENDER_TSPEC | Class::ADSPEC)));
@@ -227,6 +229,7 @@ impl Local {
 
     pub(super) fn resv_tear(&self, lsp: &Lsp, side: Side, peer: Peer) -> Message {
         let mut objects = self.opening(lsp, side, peer);
+        objects.extend(self.relayed.iter().filter(|object| is_opaque(object)).cloned());
         objects.push(style(lsp));
         objects.extend(tail_flowspec(lsp).map(Object::Flowspec));
         objects.push(Object::FilterSpec(lsp.sender_on(side)));

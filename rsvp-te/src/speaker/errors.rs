@@ -7,9 +7,10 @@ use switchback_mpls::{Bandwidth, NextHop};
 
 use super::Speaker;
 use super::local::Local;
-use super::receive::Received;
+use super::receive::{MAX_NEIGHBORS, Received, is_unicast};
 use super::refresh::check_order;
 use super::resv::Flow;
+use crate::counters::count;
 use crate::lsp::Side;
 use crate::neighbor::{Envelope, Item, Letter, Peer};
 use crate::packet::{
@@ -41,7 +42,7 @@ impl Speaker {
         ];
         objects.extend(private.into_iter().map(Object::Private));
         let message = Message::new(MessageType::NOTIFY, objects);
-        let letter = Letter { message, envelope: Envelope::Direct, tries: None };
+        let letter = Letter::once(message, Envelope::Direct);
         self.local.urgent.push_back((Peer::on(to.interface, address), Item::Letter(letter.into())));
     }
 
@@ -53,8 +54,16 @@ impl Speaker {
     pub(super) fn on_path_err(&mut self, received: &Received) -> Result<(), Discard> {
         let error = received.error()?;
         let (id, side) = self.find_downstream(received, received.sender()?)?;
-        self.update(id, |local, lsp| local.take_path_err(lsp, side, error));
-        Ok(())
+        let outcome = self.update(id, |local, lsp| {
+            // A mere notification changes no state, so no later message makes it untrue.
+            if !error.problem.is_notification() || error.flags & ErrorSpec::PATH_STATE_REMOVED != 0
+            {
+                local.check_error_order(lsp, side, received)?;
+            }
+            local.take_path_err(lsp, side, error);
+            Ok(())
+        });
+        outcome.unwrap_or(Err(Discard::NoState))
     }
 
     pub(super) fn on_resv_err(&mut self, received: &Received) -> Result<(), Discard> {
@@ -62,11 +71,14 @@ impl Speaker {
         let mut outcome = Err(Discard::NoState);
         for sender in received.filters() {
             let Ok(id) = self.find_upstream(received, sender) else { continue };
-            outcome = Ok(());
             self.update(id, |local, lsp| {
-                local.record(lsp, Happening::Error(error));
                 let side = Side::Up(sender.address);
-                let is_latest = received.id().is_some() && check_order(lsp, side, received).is_ok();
+                outcome = local.check_error_order(lsp, side, received);
+                if outcome.is_err() {
+                    return;
+                }
+                local.record(lsp, Happening::Error(error));
+                let is_latest = received.id().is_some();
                 let Some(leg) = lsp.leg_mut(side) else { return };
                 // A refused Resv is offered again in full, at the short refresh period.
                 local.give_up_waiting(leg);
@@ -111,6 +123,31 @@ fn is_sender_descriptor(class: Class) -> bool {
 }
 
 impl Local {
+    /// Refuses an error that a later message has overtaken (RFC 2961 §4.5). In case it still holds,
+    /// what it answers is sent again in full, to be refused anew.
+    fn check_error_order(
+        &mut self,
+        lsp: &mut Lsp,
+        side: Side,
+        received: &Received,
+    ) -> Result<(), Discard> {
+        let order = check_order(lsp, side, received);
+        if let Some(leg) = lsp.leg_mut(side).filter(|_| order.is_err()) {
+            self.give_up_waiting(leg);
+        }
+        order
+    }
+
+    /// An ERROR_SPEC and what follows it, in the form that it came in if it is being passed on.
+    fn error_objects(&self, error: ErrorSpec) -> impl Iterator<Item = Object> {
+        let spec = match find!(&self.relayed, InterfaceErrorSpec) {
+            Some((_, link)) => Object::InterfaceErrorSpec((error, link.clone())),
+            None => Object::ErrorSpec(error),
+        };
+        let rest = self.relayed.iter().filter(|object| object.class() != Class::ERROR_SPEC);
+        [spec].into_iter().chain(rest.cloned())
+    }
+
     fn take_note(&mut self, lsp: &mut Lsp, error: ErrorSpec) {
         self.record(lsp, Happening::Error(error));
         if lsp.role == Role::Head {
@@ -146,7 +183,8 @@ impl Local {
         let tspec = lsp.path_object(Class::SENDER_TSPEC);
         let descriptor = |sender| [Object::SenderTemplate(sender)].into_iter().chain(tspec.clone());
         for up in &lsp.upstreams {
-            let mut objects = vec![Object::Session(lsp.session), Object::ErrorSpec(error)];
+            let mut objects = vec![Object::Session(lsp.session)];
+            objects.extend(self.error_objects(error));
             objects.extend(descriptor(lsp.sender_on(Side::Up(up.sender))));
             let message = Message::new(MessageType::PATH_ERR, objects);
             self.send(*up.leg.peer, message, Envelope::Direct, lsp.traits.urgent);
@@ -166,8 +204,8 @@ impl Local {
         let peer = *down.leg.peer;
         let flow = || down.resv.of(Class::FLOWSPEC).chain([Object::FilterSpec(lsp.sender)]);
         let session = Object::Session(lsp.session);
-        let mut objects =
-            vec![session.clone(), self.hop_toward(peer, None), Object::ErrorSpec(error)];
+        let mut objects = vec![session.clone(), self.hop_toward(peer, None)];
+        objects.extend(self.error_objects(error));
         objects.extend(down.resv.of(Class::STYLE).chain(flow()));
         let message = Message::new(MessageType::RESV_ERR, objects);
         self.send(peer, message, Envelope::Direct, lsp.traits.urgent);
@@ -177,7 +215,13 @@ impl Local {
     }
 
     fn notify(&mut self, to: Ipv4Addr, error: ErrorSpec, about: impl Iterator<Item = Object>) {
-        if !self.is_local(to) {
+        let is_new = !self.neighbors.contains_key(&Peer::remote(to));
+        if !is_unicast(to) {
+            count(&mut self.counters.discarded, Discard::BadObject);
+        } else if is_new && self.neighbors.len() >= MAX_NEIGHBORS / 2 {
+            // Any Path can name any address, so the other half is kept for routers that speak.
+            count(&mut self.counters.discarded, Discard::NeighborLimit);
+        } else if !self.is_local(to) {
             let objects = [Object::ErrorSpec(error)].into_iter().chain(about).collect();
             let message = Message::new(MessageType::NOTIFY, objects);
             self.send(Peer::remote(to), message, Envelope::Direct, false);

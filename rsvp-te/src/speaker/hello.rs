@@ -1,6 +1,6 @@
 //! Hello: noticing that a neighbour has gone or restarted (RFC 3209 §5, RFC 3473 §9.3, RFC 8370 §3).
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rand::RngExt;
 
@@ -8,7 +8,7 @@ use super::Speaker;
 use super::local::{Local, Timer};
 use super::receive::Received;
 use super::sweep::{Scope, Task};
-use crate::neighbor::{Envelope, Peer};
+use crate::neighbor::{Adjacency, Envelope, Peer};
 use crate::packet::{Hello, Message, MessageType, Object, RestartCapability};
 use crate::stored::find;
 use crate::{Discard, HelloState, NeighborStatus};
@@ -30,6 +30,15 @@ fn duration(milliseconds: u32) -> Duration {
 
 fn milliseconds(duration: Duration) -> u32 {
     duration.min(MAX_RESTART).as_millis() as u32
+}
+
+impl Adjacency {
+    /// Communication is lost: the neighbour has the restart time that it asked for (RFC 3473 §9.3).
+    fn await_restart(&mut self, now: Instant) {
+        let restart = self.restart.map_or(0, |times| times.restart_ms);
+        (self.state, self.heard) = (HelloState::Restarting, None);
+        self.hold_until = Some(now + duration(restart));
+    }
 }
 
 impl Speaker {
@@ -88,8 +97,7 @@ impl Local {
 
     pub(super) fn tend_neighbor(&mut self, peer: Peer) {
         let now = self.now;
-        let configured =
-            self.link(peer).is_some_and(|link| link.known_neighbor() == Some(peer.address));
+        let configured = self.is_configured(peer);
         let neighbor = self.neighbor(peer);
         let unused = neighbor.lsps_in() + neighbor.lsps_out() + neighbor.unacknowledged.len() == 0;
         if unused && !configured && now >= neighbor.last_active + IDLE {
@@ -104,9 +112,7 @@ impl Local {
         let adjacency = &mut self.neighbor(peer).adjacency;
         let dead_at = adjacency.heard.map(|heard| heard + interval * 7 / 2);
         if adjacency.state == HelloState::Up && dead_at.is_some_and(|dead_at| now >= dead_at) {
-            let restart = adjacency.restart.map_or(0, |times| times.restart_ms);
-            (adjacency.state, adjacency.heard) = (HelloState::Restarting, None);
-            adjacency.hold_until = Some(now + duration(restart));
+            adjacency.await_restart(now);
         }
         if adjacency.state == HelloState::Restarting
             && adjacency.hold_until.is_none_or(|until| now >= until)
@@ -143,6 +149,15 @@ impl Local {
         let request = find!(objects, HelloRequest);
         let hello = *request.or(find!(objects, HelloAck)).ok_or(Discard::MissingObject)?;
         if hello.source_instance == 0 {
+            // RFC 3209 §5.3: as if communication had been lost.
+            let watched = self.settings.hello.is_some() && peer.interface.is_some();
+            let adjacency = &mut self.neighbor(peer).adjacency;
+            if watched && adjacency.state == HelloState::Up {
+                adjacency.await_restart(now);
+                self.timers.set(Timer::Neighbor(peer), now);
+            } else if adjacency.instance != 0 && adjacency.state != HelloState::Restarting {
+                self.lose_neighbor(peer);
+            }
             return Err(Discard::BadObject);
         }
         let adjacency = &mut self.neighbor(peer).adjacency;
@@ -165,6 +180,7 @@ impl Local {
         }
         let recovery = duration(adjacency.restart.map_or(0, |times| times.recovery_ms));
         if reset {
+            self.neighbor(peer).drop_recovery_paths();
             let task = if recovery.is_zero() { Task::Expire } else { Task::Help(now + recovery) };
             self.sweep(task, Scope::Peer(peer));
         }

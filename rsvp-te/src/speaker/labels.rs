@@ -60,9 +60,32 @@ impl Allowed {
     }
 }
 
+/// Whether a Path's label sets leave the label that its LSP has.
+pub(super) fn allows_label(lsp: &Lsp, path: &[Object]) -> bool {
+    lsp.in_label.is_some_and(|label| Allowed::by(path).is_ok_and(|set| set.contains(label)))
+}
+
+/// Whether a null label would not do for the tail of this Path.
+fn needs_own_label(path: &[Object], is_explicit: bool) -> bool {
+    // A router that pops for the tail knows the LSP's treatment; an explicit null says nothing.
+    path.iter().any(|object| match object {
+        Object::Private(private) if private.is(Private::MODEL) => is_explicit,
+        Object::ELsp(_) | Object::LLsp(_) => is_explicit,
+        Object::Private(private) => private.enterprise == Private::ENTERPRISE,
+        Object::UpstreamLabel(_) => true,
+        _ => false,
+    })
+}
+
 impl Local {
-    /// Gives a new LSP its incoming label.
+    /// Gives an LSP its incoming label. It keeps the one that it has, unless that is a null label
+    /// which no longer serves.
     pub(super) fn assign_label(&mut self, lsp: &mut Lsp, path: &[Object]) -> Result<(), Problem> {
+        if let Some(label) = lsp.in_label
+            && (lsp.lease.is_some() || !needs_own_label(path, label != Label::IMPLICIT_NULL))
+        {
+            return allows_label(lsp, path).then_some(()).ok_or(Problem::LABEL_SET);
+        }
         let allowed = Allowed::by(path)?;
         let generalized = |value: &u32| Label::new(*value).ok();
         let before_restart =
@@ -86,16 +109,8 @@ impl Local {
     }
 
     fn null_label(&self, lsp: &Lsp, path: &[Object]) -> Option<Label> {
-        // A router that pops for the tail knows the LSP's treatment; an explicit null says nothing.
         let is_explicit = self.settings.tail_label == TailLabel::ExplicitNull;
-        let needs_its_own = |object: &Object| match object {
-            Object::Private(private) if private.is(Private::MODEL) => is_explicit,
-            Object::ELsp(_) | Object::LLsp(_) => is_explicit,
-            Object::Private(private) => private.enterprise == Private::ENTERPRISE,
-            Object::UpstreamLabel(_) => true,
-            _ => false,
-        };
-        if lsp.role != Role::Tail || path.iter().any(needs_its_own) {
+        if lsp.role != Role::Tail || needs_own_label(path, is_explicit) {
             return None;
         }
         match self.settings.tail_label {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::Ipv4Addr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
@@ -14,7 +15,7 @@ use super::sweep::{Scope, Sweep, Task};
 use super::transmit::Sealed;
 use crate::lsp::Side;
 use crate::neighbor::{Item, Letter, Neighbor, Peer};
-use crate::packet::{ErrorSpec, Problem};
+use crate::packet::{ErrorSpec, Object, Problem};
 use crate::{Counters, Event, Happening, Link, Lsp, LspId, Settings};
 
 /// How long state outlives its link or its neighbour, so that a backup can take it over first.
@@ -57,6 +58,10 @@ pub(super) struct Local {
     pub(super) ready: VecDeque<Peer>,
     /// The message that did not fit in a neighbour's last bundle.
     pub(super) left_over: BTreeMap<Peer, Sealed>,
+    /// Each error that waits to be sent or acknowledged holds a clone.
+    pub(super) tickets: Arc<()>,
+    /// While an error or a tear is handled, those of its objects that go on with it.
+    pub(super) relayed: Vec<Object>,
 
     pub(super) epoch: u32,
     pub(super) last_message_id: u32,
@@ -85,6 +90,8 @@ impl Local {
             prompt: VecDeque::new(),
             ready: VecDeque::new(),
             left_over: BTreeMap::new(),
+            tickets: Arc::default(),
+            relayed: Vec::new(),
             epoch: rng.random_range(1..1 << 24),
             last_message_id: 0,
             last_lsp_id: rng.random(),
@@ -130,6 +137,11 @@ impl Local {
 
     pub(super) fn link(&self, peer: Peer) -> Option<&Link> {
         self.ports.get(&peer.interface?).map(|port| &port.link)
+    }
+
+    /// Whether a peer is the router that its link is known to lead to.
+    pub(super) fn is_configured(&self, peer: Peer) -> bool {
+        self.link(peer).is_some_and(|link| link.known_neighbor() == Some(peer.address))
     }
 
     /// The address that a peer knows this router by.

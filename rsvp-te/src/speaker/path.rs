@@ -6,7 +6,7 @@ use switchback_mpls::{Bandwidth, Label, RouterId};
 
 use super::Speaker;
 use super::checks::{self, MAX_STORED};
-use super::labels::is_usable;
+use super::labels::{allows_label, is_usable};
 use super::local::Local;
 use super::receive::{MAX_SENDERS, Received};
 use super::refresh::check_order;
@@ -117,7 +117,9 @@ impl Local {
         let was_muted = lsp.leg_mut(side).is_some_and(|leg| std::mem::take(&mut leg.told.muted));
         // A sender that repeats itself under a new identifier, or speaks through a backup,
         // is waiting for a Resv.
-        let repeated = heard.digest == offer.digest && handle == offer.hop.handle;
+        let repeated = heard.digest == offer.digest
+            && handle == offer.hop.handle
+            && allows_label(lsp, received.objects());
         let waiting = received.id().is_some_and(|id| Some((id.epoch, id.id)) != heard.id)
             || received.peer.interface.is_none();
         if was_muted || repeated && waiting {
@@ -166,14 +168,13 @@ impl Local {
             if traits.bidirectional {
                 self.admit(lsp, &traits, peer, traits.bandwidth)?;
             }
-            if lsp.in_label.is_none() {
-                self.assign_label(lsp, received.objects())?;
-            }
+            self.assign_label(lsp, received.objects())?;
             self.adopt_path(lsp, path, next)?;
         }
 
         let known = lsp.upstream(sender.address).filter(|up| *up.leg.peer == peer);
         let answer = known.is_none_or(|up| up.handle != hop.handle);
+        let held_reverse = known.is_some_and(|up| up.reverse_label.is_some());
         if known.is_none() {
             self.drop_upstream(lsp, sender.address);
             let leg = Leg::new(self.neighbor(peer).as_previous.clone());
@@ -187,6 +188,8 @@ impl Local {
         }
         if reverse_label.is_some() {
             self.book(lsp, peer, lsp.traits.bandwidth);
+        } else if held_reverse {
+            self.book(lsp, peer, Bandwidth::ZERO);
         }
         self.hear(lsp, side, received, lifetime_ms, digest);
         self.announce(lsp);

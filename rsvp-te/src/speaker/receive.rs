@@ -3,7 +3,7 @@
 use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
-use super::Speaker;
+use super::{Speaker, checks};
 use crate::counters::count;
 use crate::lsp::Side;
 use crate::neighbor::Peer;
@@ -14,7 +14,7 @@ use crate::stored::find;
 use crate::{Datagram, Discard, LspId};
 
 /// How many routers may be known at once.
-const MAX_NEIGHBORS: usize = 4096;
+pub(super) const MAX_NEIGHBORS: usize = 4096;
 /// How many LSPs one session may have. Finding and admitting an LSP looks at all of them.
 pub(super) const MAX_SENDERS: usize = 64;
 /// How many acknowledgements may wait for one neighbour.
@@ -76,7 +76,7 @@ fn hop_of(message: &Message) -> Option<Hop> {
     }
 }
 
-fn is_unicast(address: Ipv4Addr) -> bool {
+pub(super) fn is_unicast(address: Ipv4Addr) -> bool {
     !(address.is_unspecified() || address.is_multicast() || address.is_broadcast())
 }
 
@@ -156,13 +156,18 @@ impl Speaker {
     }
 
     fn dispatch(&mut self, received: &Received) -> Result<(), Discard> {
+        // Each may cost an error in return, and no session has more.
+        if received.message.kind != MessageType::NOTIFY && received.filters().count() > MAX_SENDERS
+        {
+            return Err(Discard::BadObject);
+        }
         match received.message.kind {
             MessageType::PATH => self.on_path(received),
             MessageType::RESV => self.on_resv(received),
-            MessageType::PATH_ERR => self.on_path_err(received),
-            MessageType::RESV_ERR => self.on_resv_err(received),
-            MessageType::PATH_TEAR => self.on_path_tear(received),
-            MessageType::RESV_TEAR => self.on_resv_tear(received),
+            MessageType::PATH_ERR => self.relay(received, Self::on_path_err),
+            MessageType::RESV_ERR => self.relay(received, Self::on_resv_err),
+            MessageType::PATH_TEAR => self.relay(received, Self::on_path_tear),
+            MessageType::RESV_TEAR => self.relay(received, Self::on_resv_tear),
             MessageType::NOTIFY => self.on_notify(received),
             MessageType::SREFRESH => self.on_summary(received),
             MessageType::RECOVERY_PATH => self.on_recovery_path(received),
@@ -170,6 +175,19 @@ impl Speaker {
             MessageType::ACK => Ok(()),
             _ => Err(Discard::UnexpectedType),
         }
+    }
+
+    /// Handles an error or a tear. It leaves no state, so what it carries for other routers goes
+    /// on at once in the messages that it causes (RFC 2205 §3.10).
+    fn relay(
+        &mut self,
+        received: &Received,
+        handle: fn(&mut Self, &Received) -> Result<(), Discard>,
+    ) -> Result<(), Discard> {
+        self.local.relayed = checks::to_relay(received.objects())?;
+        let outcome = handle(self, received);
+        self.local.relayed.clear();
+        outcome
     }
 
     /// The leg that a message from downstream is about.

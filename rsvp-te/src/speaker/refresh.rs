@@ -233,7 +233,7 @@ impl Local {
             wait = wait.min(RETRANSMIT * (1 << (told.tries - 1)));
         }
         told.due = Some(self.now + wait);
-        Some(Letter { message, envelope, tries: None })
+        Some(Letter::once(message, envelope))
     }
 
     /// Does what an LSP's timers call for.

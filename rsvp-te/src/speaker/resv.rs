@@ -8,7 +8,7 @@ use super::Speaker;
 use super::checks::{self, MAX_STORED};
 use super::labels::{Allowed, is_usable};
 use super::local::Local;
-use super::receive::Received;
+use super::receive::{Received, is_unicast};
 use super::refresh::check_order;
 use crate::lsp::Side;
 use crate::neighbor::{Envelope, Peer};
@@ -226,7 +226,7 @@ impl Local {
 
     /// What a Resv may ask of the head: a confirmation, or the LSP's deletion (RFC 3473 §7.2.1).
     fn answer_tail(&mut self, lsp: &mut Lsp, resv: &[Object]) {
-        if let Some(&receiver) = find!(resv, ResvConfirm) {
+        if let Some(&receiver) = find!(resv, ResvConfirm).filter(|&&to| is_unicast(to)) {
             let mut objects = vec![
                 Object::Session(lsp.session),
                 Object::ErrorSpec(self.error(Problem::CONFIRMATION)),

@@ -1,6 +1,8 @@
 //! The order in which messages leave: urgent ones, then Hellos, then each neighbour's in turn,
 //! bundled (RFC 2961 §3) and no faster than the neighbour takes them (RFC 8370 §4).
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Speaker;
@@ -16,8 +18,10 @@ use crate::{Discard, Route, Transmit};
 const WINDOW: usize = 256;
 /// How much of its pace may go at once to a neighbour that acknowledges nothing.
 const BURST: Duration = Duration::from_millis(20);
-/// How many errors may wait for one neighbour. Tears are bounded by the number of LSPs.
-const MAX_LETTERS: usize = 1 << 18;
+/// How many errors may wait, for all neighbours together. Tears are bounded by the number of LSPs.
+const MAX_ERRORS: usize = 1 << 18;
+/// How many may wait for a neighbour even so, lest a flood toward one silence the others.
+const OWN_ERRORS: usize = 64;
 /// The most that a bundle holds, whatever the MTU: few enough messages not to hold up the receiver.
 const BUNDLE: usize = 4096;
 /// An IP header with the Router Alert option.
@@ -58,10 +62,23 @@ impl Speaker {
             let peer = self.local.ready.pop_front()?;
             let Some(neighbor) = self.local.neighbors.get_mut(&peer) else { continue };
             neighbor.ready = false;
+            self.prune(peer);
             if let Some(sealed) = self.next_datagram(peer) {
                 self.local.wake(peer);
                 return Some(self.local.address(peer, sealed));
             }
+        }
+    }
+
+    /// Rids a neighbour's queue of the legs that have gone, once they are most of it.
+    fn prune(&mut self, peer: Peer) {
+        let neighbor = self.local.neighbor(peer);
+        if neighbor.states.len() > 2 * (neighbor.lsps_in() + neighbor.lsps_out()) + SKIPS {
+            let mut seen = BTreeSet::new();
+            neighbor.states.retain(|&(id, side)| {
+                let leg = self.table.get(id).and_then(|lsp| lsp.leg(side));
+                leg.is_some_and(|leg| *leg.peer == peer) && seen.insert((id, side))
+            });
         }
     }
 
@@ -101,6 +118,8 @@ impl Speaker {
             if let Some(sealed) = self.prepare(peer, item) {
                 return Some(sealed);
             }
+            let pace = self.local.settings.pace;
+            self.local.neighbor(peer).pace.give_back(pace);
         }
         self.local.timers.set(Timer::Pace(peer), self.local.now);
         None
@@ -138,9 +157,11 @@ impl Local {
             message.objects.insert(0, Object::MessageId(self.next_message_id()));
         }
         let tries = reliable.then_some(0);
-        let letter = Box::new(Letter { message, envelope, tries });
+        let crowded = !is_state && Arc::strong_count(&self.tickets) > MAX_ERRORS;
+        let _ticket = (!is_state).then(|| self.tickets.clone());
+        let letter = Box::new(Letter { message, envelope, tries, _ticket });
         let neighbor = self.neighbor(peer);
-        if !is_state && neighbor.letters.len() + neighbor.unacknowledged.len() >= MAX_LETTERS {
+        if crowded && neighbor.letters.len() + neighbor.unacknowledged.len() >= OWN_ERRORS {
             count(&mut self.counters.discarded, Discard::QueueFull);
         } else if urgent && self.is_reachable(peer) {
             self.urgent.push_back((peer, Item::Letter(letter)));
@@ -152,7 +173,7 @@ impl Local {
     }
 
     pub(super) fn send_promptly(&mut self, peer: Peer, message: Message, envelope: Envelope) {
-        self.prompt.push_back((peer, Letter { message, envelope, tries: None }));
+        self.prompt.push_back((peer, Letter::once(message, envelope)));
     }
 
     /// Gives a neighbour a turn to send.
@@ -178,9 +199,7 @@ impl Local {
         if !neighbor.acks.is_empty() {
             let acks = neighbor.acks.drain(..neighbor.acks.len().min(ACKS_PER_MESSAGE)).collect();
             let message = Message::new(MessageType::ACK, acks);
-            return Some(Item::Letter(
-                Letter { message, envelope: Envelope::Direct, tries: None }.into(),
-            ));
+            return Some(Item::Letter(Letter::once(message, Envelope::Direct).into()));
         }
         if !reachable || neighbor.queued() == 0 {
             return None;

@@ -1,7 +1,7 @@
 //! RFC 2747.
 
 use switchback_rsvp_te::packet::{ErrorSpec, Message, MessageType, Object, Private, Problem};
-use switchback_rsvp_te::{Algorithm, Discard, Event, Key};
+use switchback_rsvp_te::{Algorithm, Datagram, Discard, Event, Key};
 
 use crate::backups::{detour, protected};
 use crate::net::*;
@@ -122,4 +122,27 @@ fn a_detour_is_authenticated_too() {
     net.run(2 * SECOND);
     assert!(net.lsp(2, 1).detour_up());
     assert_eq!(net.problems(), []);
+}
+
+#[test]
+fn a_recording_does_not_pass_from_another_address_or_on_another_link() {
+    let mut net = Net::with(&[LINE], |_, settings| settings.keys = vec![key(3)]);
+    let lsp = net.signal(1, request(1, LINE, 10));
+    notify(&mut net);
+    assert_eq!(notices(&mut net), 1);
+    net.at(1, |speaker, now| speaker.tear(now, lsp));
+    net.run(SECOND);
+    for (kind, link) in [(MessageType::NOTIFY, 1), (MessageType::PATH, 3)] {
+        let datagram = Datagram {
+            interface: interface(link),
+            source: [10, 1, 2, 99].into(),
+            destination: address(2, link),
+            ttl: 255,
+            payload: net.messages(1, 2, kind).remove(0).encode(),
+        };
+        net.at(2, |speaker, now| speaker.handle_datagram(now, datagram));
+        net.run(SECOND);
+    }
+    assert_eq!((notices(&mut net), net.discarded(2, Discard::AwaitingHandshake)), (0, 2));
+    net.assert_empty();
 }

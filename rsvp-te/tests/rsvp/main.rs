@@ -3,9 +3,12 @@
 
 mod backups;
 mod captures;
+mod changes;
 mod churn;
+mod errors;
 mod gmpls;
 mod integrity;
+mod limits;
 mod net;
 mod reliability;
 mod restart;
