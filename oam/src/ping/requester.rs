@@ -188,7 +188,12 @@ impl Requester {
                 _ => Downstream::unknown(),
             };
             let goes_on = answer.as_ref().map_or(self.silent_hops < MAX_SILENT_HOPS, |answer| {
-                matches!(answer.code, ReturnCode::LABEL_SWITCHED | ReturnCode::FEC_CHANGE)
+                matches!(
+                    answer.code,
+                    ReturnCode::LABEL_SWITCHED
+                        | ReturnCode::UPSTREAM_UNKNOWN
+                        | ReturnCode::FEC_CHANGE
+                )
             });
             self.last = if goes_on { self.last } else { self.sequence };
         }

@@ -135,7 +135,8 @@ fn examine(
     }
     let mapping = request.downstreams().next();
     let misrouted = mapping.is_some_and(|mapping| !describes(mapping, arrival));
-    if (misrouted || mapping.is_some_and(|mapping| mapping.report_arrival))
+    let is_unsure = mapping.is_some_and(|mapping| mapping.address.is_loopback());
+    if (misrouted || is_unsure || mapping.is_some_and(|mapping| mapping.report_arrival))
         && let Some(&address) = arrival.addresses.first()
     {
         reply.push(Tlv::InterfaceAndLabels { address, labels: arrival.labels.to_vec() });
@@ -167,7 +168,9 @@ fn examine(
         reply.extend(branches.into_iter().filter(|_| mapping.is_some()).map(format));
         let fec = request.fecs().iter().rev().nth(depth - 1).filter(|_| request.validate_fec);
         let fault = fec.and_then(|fec| check_fec(request, fec, label, table));
-        return (fault.unwrap_or(ReturnCode::LABEL_SWITCHED), subcode);
+        let switched =
+            if is_unsure { ReturnCode::UPSTREAM_UNKNOWN } else { ReturnCode::LABEL_SWITCHED };
+        return (fault.unwrap_or(switched), subcode);
     }
 
     // Steps 5 and 6. A FEC whose label was popped a hop earlier uses up none of ours.

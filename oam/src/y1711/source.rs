@@ -4,7 +4,9 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::availability::SETTLING;
-use super::{Availability, Event, Fault, INDICATION_LIFE, Indication, Pdu, Probe, Ttsi};
+use super::{
+    Availability, CV_INTERVAL, Defect, Event, Fault, INDICATION_LIFE, Indication, Pdu, Probe, Ttsi,
+};
 
 /// The sending end of one LSP.
 #[derive(Debug)]
@@ -15,6 +17,8 @@ pub struct Source {
     fault: Option<Fault>,
     /// When the first and the last BDI of the latest defect arrived.
     bdis: (Instant, Instant),
+    /// The last defect told of, and when.
+    raised: (Defect, Instant),
     availability: Availability,
     events: VecDeque<Event>,
     sent: u64,
@@ -30,6 +34,7 @@ impl Source {
             next_probe: start,
             fault: None,
             bdis: (start, start),
+            raised: (Defect::UNKNOWN, start),
             availability: Availability::default(),
             events: VecDeque::new(),
             sent: 0,
@@ -42,11 +47,14 @@ impl Source {
         self.next_probe = self.next_probe.min(now + probe.interval());
     }
 
-    /// Takes a BDI for this LSP.
+    /// Takes a BDI for this LSP. A change from one defect to another is an event once a second at
+    /// most, so that a flood of BDIs is no flood of alarms.
     pub fn handle_bdi(&mut self, at: Instant, bdi: Indication) {
         let fault = Fault { defect: bdi.defect, stray: None, reported_from: Some(bdi.location) };
         self.bdis = (if self.fault.is_some() { self.bdis.0 } else { at }, at);
-        if self.fault.replace(fault) != Some(fault) {
+        let is_news = self.raised.0 != bdi.defect && self.raised.1 + CV_INTERVAL <= at;
+        if self.fault.replace(fault).is_none() || is_news {
+            self.raised = (bdi.defect, at);
             self.events.push_back(Event::Raised(fault));
         }
         if self.availability.is_available() && at >= self.bdis.0 + SETTLING {

@@ -62,10 +62,10 @@ impl Egress {
         self.forget(|ingress| !same_rules || !advertises(&config, ingress.filter));
     }
 
-    /// Takes a payload that arrived at `at`.
-    pub fn handle_pdu(&mut self, at: Instant, pdu: &Pdu) {
+    /// Takes a payload that arrived at `at`, and says whether it is an expected probe.
+    pub fn handle_pdu(&mut self, at: Instant, pdu: &Pdu) -> bool {
         let expected = self.whole.handle_pdu(at, pdu);
-        let &Pdu::FecCv { ttsi, filter } = pdu else { return };
+        let &Pdu::FecCv { ttsi, filter } = pdu else { return false };
         let followed = self.config.level >= Level::Defects && advertises(&self.config, filter);
         let room = self.ingresses.len() < MAX_INGRESSES || self.ingresses.contains_key(&ttsi);
         if expected && followed && room {
@@ -81,6 +81,7 @@ impl Egress {
             ingress.sink.handle_pdu(at, pdu);
             ingress.collect(ttsi, at + self.hold_back, &mut self.events);
         }
+        expected
     }
 
     /// See [`Sink::handle_stall`].

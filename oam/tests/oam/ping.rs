@@ -141,6 +141,11 @@ fn each_disagreement_between_the_planes_has_its_return_code() {
         let reply = answer(router, labels, &request(fec, tlvs));
         assert_eq!((reply.return_code, reply.return_subcode), expected, "case {case}");
     }
+    let mut unsure = toward(1);
+    (unsure.address, unsure.interface) = ([127, 0, 0, 1].into(), None);
+    let reply = answer(1, &[1], &request(fec(), vec![Tlv::Downstream(unsure)]));
+    assert_eq!(reply.return_code, ReturnCode::UPSTREAM_UNKNOWN);
+    assert!(matches!(reply.tlvs[0], Tlv::InterfaceAndLabels { .. }));
     let cut = &request(fec(), vec![]).encode()[..40];
     assert_eq!(respond(3, &[3], cut).unwrap().unwrap().message.return_code, ReturnCode::MALFORMED);
 }

@@ -271,3 +271,14 @@ fn each_processing_level_finds_what_it_should_and_no_more() {
         assert_eq!(found, finds, "{level:?}");
     }
 }
+
+#[test]
+fn a_flood_of_changing_bdis_raises_one_alarm_a_second() {
+    let start = Instant::now();
+    let mut source = Source::new(start, ttsi(1), FFD);
+    for n in 0..2500 {
+        let bdi = Indication { defect: Defect(n), ttsi: None, location: n.into() };
+        source.handle_bdi(start + ms(n.into()), bdi);
+    }
+    assert_eq!(std::iter::from_fn(|| source.poll_event()).count(), 3);
+}

@@ -68,11 +68,11 @@ impl Inspector {
 
     /// Takes a packet that the [`Prober`](super::Prober) had no sink for.
     pub fn handle_unclaimed(&mut self, packet: Unclaimed, ldp: &dyn LdpLabels) {
-        if self.ldp.handle_packet(packet, ldp) {
+        if self.ldp.handle_packet(packet, ldp, &mut self.outputs) {
             return self.ldp.drain(packet.at, &self.topology, &mut self.outputs);
         }
         self.discards.count(Discard::NoSession);
-        let Unclaimed { at, reason, label, pdu } = packet;
+        let Unclaimed { at, reason, label, pdu, .. } = packet;
         let Some(ttsi) = pdu.ttsi().filter(|_| pdu.is_probe()) else { return };
         self.reported.retain(|_, &mut last| at < last + QUIET_TIME);
         if self.reported.len() < MOST_REPORTED && !self.reported.contains_key(&label) {

@@ -1,7 +1,7 @@
 //! FEC-CV on LDP's LSPs (Y.1713 §16). Every router is an ingress for each watched FEC that it has a
 //! label for, and checks the probes that end or expire at its own labels.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
@@ -13,7 +13,8 @@ use switchback_oam::y1711::{Level, Pdu, Probe, SinkConfig, Ttsi};
 use switchback_oam::y1713::{self, Egress, EgressEvent, Filter, Test};
 use switchback_topology::Topology;
 
-use super::{LdpLabels, OamRow, Unclaimed, Way, alarm};
+use super::message::Order;
+use super::{LdpLabels, OamOrder, OamRow, Unclaimed, Way, alarm};
 use crate::Output;
 use crate::config::{LdpOamConfig, OamConfig};
 
@@ -34,6 +35,8 @@ pub(super) struct LdpWatch {
     /// By the label that the probes arrive with. A null label stands for all of its FECs.
     checks: BTreeMap<Label, Check>,
     retired: Vec<(Label, Check)>,
+    /// The ingresses whose IDs had a label here when they were heard.
+    routed: BTreeSet<IpAddr>,
 }
 
 #[derive(Debug, Default)]
@@ -77,6 +80,7 @@ impl LdpWatch {
             sources: BTreeMap::new(),
             checks: BTreeMap::new(),
             retired: Vec::new(),
+            routed: BTreeSet::new(),
         }
     }
 
@@ -94,8 +98,16 @@ impl LdpWatch {
     }
 
     /// Judges a packet, if it has come to a label that is watched.
-    pub(super) fn handle_packet(&mut self, packet: Unclaimed, ldp: &dyn LdpLabels) -> bool {
-        let Unclaimed { at, reason, label, pdu } = packet;
+    pub(super) fn handle_packet(
+        &mut self,
+        packet: Unclaimed,
+        ldp: &dyn LdpLabels,
+        out: &mut VecDeque<Output>,
+    ) -> bool {
+        let Unclaimed { at, reason, label, is_nested, pdu } = packet;
+        if is_nested || reason == PuntReason::NoEntry {
+            return false;
+        }
         let fits = |check: &Check| matches!(pdu, Pdu::FecCv { filter, .. } if filter.passes(Test::Subset, check.filter));
         if !self.checks.get(&label).is_some_and(fits)
             && self.read_at.is_none_or(|last| last + REREAD_TIME <= at)
@@ -105,11 +117,14 @@ impl LdpWatch {
         // An LSP that ends with implicit null inside a tunnel shows only the tunnel's label.
         let is_tunnelled =
             reason == PuntReason::Oam && is_ldp(&pdu) && !self.checks.contains_key(&label);
-        let check = self.checks.get_mut(&if is_tunnelled { Label::IMPLICIT_NULL } else { label });
-        check
-            .filter(|_| reason != PuntReason::NoEntry)
-            .map(|check| check.egress.handle_pdu(at, &pdu))
-            .is_some()
+        let checked = if is_tunnelled { Label::IMPLICIT_NULL } else { label };
+        let Some(check) = self.checks.get_mut(&checked) else { return false };
+        if !check.egress.handle_pdu(at, &pdu) && is_tunnelled && !label.is_reserved() {
+            out.push_back(Output::Oam(OamOrder(Box::new(Order::Stray(label, pdu)))));
+        }
+        let ingress = pdu.ttsi().map(|ttsi| ttsi.lsr);
+        self.routed.extend(ingress.filter(|&router| ldp.local_label(router.into()).is_some()));
+        true
     }
 
     pub(super) fn handle_timeout(
@@ -124,8 +139,10 @@ impl LdpWatch {
             let next = |ldp: &LdpOamConfig| (due + ldp.interval).max(now + ldp.interval / 2);
             self.next_round = self.config.ldp.as_ref().map(next);
         }
-        // LDP has a label for every route, so a router that it has none for is known to be cut off.
-        let is_cut_off = |router: IpAddr| ldp.local_label(router.into()).is_none();
+        // A router whose label has gone is known to be cut off. One that never had any may not be.
+        let is_cut_off = |router: IpAddr| {
+            self.routed.contains(&router) && ldp.local_label(router.into()).is_none()
+        };
         self.checks.values_mut().for_each(|check| check.egress.handle_timeout(now, is_cut_off));
     }
 

@@ -49,11 +49,13 @@ pub(crate) struct Way {
     pub(crate) branch: Option<u8>,
 }
 
-/// Each sets up, changes or ends one end of a trail.
+/// The first two set up, change or end one end of a trail.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Order {
     Source(Ttsi, Option<SourceOrder>),
     Sink(Ttsi, Option<SinkOrder>),
+    /// An LDP probe that came out of this label's tunnel was not meant for this router.
+    Stray(Label, Pdu),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -91,6 +93,8 @@ pub struct Unclaimed {
     pub(super) reason: PuntReason,
     /// The label over the OAM alert label, or implicit null.
     pub(super) label: Label,
+    /// It stopped with further labels on it, so `label` is the top one, and not the probe's own.
+    pub(super) is_nested: bool,
     pub(super) pdu: Pdu,
 }
 

@@ -3,7 +3,7 @@
 //! Each time its driver wakes, it hands the [`Prober`] the router's orders, then every queued
 //! packet, then any stall; calls [`Prober::handle_timeout`]; and drains the `poll_*` methods.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
@@ -15,10 +15,12 @@ use switchback_oam::{Discard, Discards};
 use super::message::{Finding, Order, SinkOrder, SourceOrder, Unclaimed};
 use super::{BDI_PORT, OamFinding, OamOrder, OamRow, OamTransmit, ldp};
 
-/// What is not for a sink here is passed on, but in each such period only one packet for each
-/// label and so many FEC-CVs: a misdirected FFD stream must swamp nothing.
+/// What is not for a sink here is passed on, but in each such period only so many FEC-CVs for a label
+/// and one packet of another kind: a misdirected stream must crowd out no other label's probes.
 const PASSING_PERIOD: Duration = Duration::from_millis(100);
-const MOST_PASSED: usize = 1000;
+const MOST_FOR_A_LABEL: usize = 500;
+/// The limit for all labels together: once for probes that reached their end, once for the others.
+const MOST_PASSED: usize = 2000;
 
 /// Sends and judges one router's Y.1711 probes.
 #[derive(Debug)]
@@ -60,8 +62,8 @@ struct Tail {
 #[derive(Debug)]
 struct Passed {
     since: Instant,
-    count: usize,
-    labels: BTreeSet<Label>,
+    counts: [usize; 2],
+    labels: BTreeMap<(Label, bool), usize>,
 }
 
 impl Prober {
@@ -74,7 +76,7 @@ impl Prober {
             by_label: BTreeMap::new(),
             source_timers: Deadlines::default(),
             sink_timers: Deadlines::default(),
-            passed: Passed { since: now, count: 0, labels: BTreeSet::new() },
+            passed: Passed { since: now, counts: [0; 2], labels: BTreeMap::new() },
             transmits: VecDeque::new(),
             findings: VecDeque::new(),
             unclaimed: VecDeque::new(),
@@ -97,6 +99,11 @@ impl Prober {
                 self.source_timers.cancel(ttsi);
             }
             Order::Sink(ttsi, order) => self.set_sink(now, ttsi, order),
+            Order::Stray(label, pdu) => {
+                let Some(&ttsi) = self.by_label.get(&label) else { return };
+                self.sinks.entry(ttsi).and_modify(|tail| _ = tail.sink.handle_pdu(now, &pdu));
+                self.settle_sink(now, ttsi);
+            }
         }
     }
 
@@ -214,11 +221,13 @@ impl Prober {
         if arrived && matches!(pdu, Pdu::Bdi(_)) {
             return self.receive_bdi(at, None, &pdu);
         }
-        let label = punt.stack.iter().rev().nth(1).map_or(Label::IMPLICIT_NULL, |shim| shim.label);
+        let is_nested = !arrived && punt.stack.len() > 2;
+        let own = if is_nested { punt.stack.first() } else { punt.stack.iter().rev().nth(1) };
+        let label = own.map_or(Label::IMPLICIT_NULL, |shim| shim.label);
         // A null label is shared, so then only the probe itself can say which LSP it came by.
         let owner =
             if label.is_reserved() { pdu.ttsi() } else { self.by_label.get(&label).copied() };
-        // LDP's probes may cross a tunnel, and are not its strays.
+        // LDP's probes may cross a tunnel, and only LDP's labels can tell whether they should.
         let owner = owner.filter(|_| !ldp::is_ldp(&pdu));
         match owner.and_then(|ttsi| Some((ttsi, self.sinks.get_mut(&ttsi)?))) {
             Some((ttsi, tail)) if arrived && (tail.order.shares_label || !label.is_reserved()) => {
@@ -226,7 +235,7 @@ impl Prober {
                 self.settle_sink(at, ttsi);
                 Ok(())
             }
-            _ => self.pass_on(Unclaimed { at, reason: punt.reason, label, pdu }),
+            _ => self.pass_on(Unclaimed { at, reason: punt.reason, label, is_nested, pdu }),
         }
     }
 
@@ -244,15 +253,18 @@ impl Prober {
 
     fn pass_on(&mut self, packet: Unclaimed) -> Result<(), Discard> {
         if packet.at >= self.passed.since + PASSING_PERIOD {
-            self.passed = Passed { since: packet.at, count: 0, labels: BTreeSet::new() };
+            self.passed = Passed { since: packet.at, counts: [0; 2], labels: BTreeMap::new() };
         }
-        let repeated = |labels: &mut BTreeSet<_>| {
-            !matches!(packet.pdu, Pdu::FecCv { .. }) && !labels.insert(packet.label)
-        };
-        if self.passed.count >= MOST_PASSED || repeated(&mut self.passed.labels) {
+        let count = &mut self.passed.counts[usize::from(packet.reason == PuntReason::Oam)];
+        if *count >= MOST_PASSED {
             return Err(Discard::RateLimited);
         }
-        self.passed.count += 1;
+        let is_fec_cv = matches!(packet.pdu, Pdu::FecCv { .. });
+        let alike = self.passed.labels.entry((packet.label, is_fec_cv)).or_default();
+        if *alike >= if is_fec_cv { MOST_FOR_A_LABEL } else { 1 } {
+            return Err(Discard::RateLimited);
+        }
+        (*count, *alike) = (*count + 1, *alike + 1);
         self.unclaimed.push_back(packet);
         Ok(())
     }

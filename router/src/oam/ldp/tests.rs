@@ -7,6 +7,7 @@ use switchback_mpls::{Interface, InterfaceId, NextHop};
 
 use super::*;
 use crate::config::Config;
+use crate::oam::message::SinkOrder;
 use crate::oam::{Inspector, Prober};
 
 struct Node {
@@ -124,6 +125,7 @@ impl Net {
                         Output::Event(it) => {
                             events.push(format!("{router} {}: {}", it.subject, it.message))
                         }
+                        Output::Oam(order) => self.node(router).prober.handle_order(now, order),
                         other => panic!("{other:?}"),
                     }
                 }
@@ -224,4 +226,29 @@ fn the_silence_of_an_ingress_that_has_no_route_is_held_back() {
     assert_starts(&events, &["5 10.255.0.5/32 from 10.255.0.1#"; 2]);
     let states: Vec<_> = net.rows(4, "sink").iter().map(|row| row.state).collect();
     assert_eq!(states, ["held-back", "held-back", "ok", "ok"]);
+}
+
+#[test]
+fn an_ldp_lsp_may_cross_a_watched_tunnel_but_not_leak_into_it() {
+    let mut net = Net::new();
+    let (ttsi, end) = (Ttsi::new(RouterId([10, 255, 0, 2].into()), 1), Label::MAX);
+    let mut config = SinkConfig::new(Probe::Cv, Some(ttsi));
+    config.level = Level::Misbranching;
+    let sink = SinkOrder {
+        name: "t".into(),
+        config,
+        labels: vec![end],
+        shares_label: false,
+        external: None,
+        way_back: None,
+    };
+    let now = net.now;
+    net.node(4).prober.handle_order(now, OamOrder(Box::new(Order::Sink(ttsi, Some(sink)))));
+    net.tamper(4, Key::Label(end), Action::Pop.into());
+    let tunnel = Leg::to_neighbor(end, NextHop { interface: InterfaceId(4), address: fec(4).ip() });
+    for (egress, is_suppressed) in [(4, false), (5, true)] {
+        net.tamper(2, Key::Label(label(2, egress)), tunnel.clone().into());
+        net.run(2);
+        assert_eq!(net.node(4).prober.rows(now)[0].suppressed, is_suppressed);
+    }
 }
