@@ -175,6 +175,11 @@ impl Router {
         }
     }
 
+    pub(crate) fn update_first_sinks(&mut self, count: usize) {
+        let sessions: Vec<_> = self.sinks.by_session.keys().take(count).copied().collect();
+        sessions.into_iter().for_each(|session| self.update_sink(session));
+    }
+
     /// Gives the selector both LSPs' signals, carries out its choice, and tells the head.
     fn update_sink(&mut self, session: Session) {
         let Some(sink) = self.sinks.by_session.get_mut(&session) else { return };

@@ -167,6 +167,11 @@ impl Router {
         matches!(part, Part::Side(id, Side::Protection) if self.tunnels.pair(id).is_some_and(|pair| pair.is_denied))
     }
 
+    pub(crate) fn update_first_pairs(&mut self, count: usize) {
+        let ids: Vec<_> = self.tunnels.pairs.keys().take(count).copied().collect();
+        ids.into_iter().for_each(|id| self.update_pair(id));
+    }
+
     /// Brings a pair's selector, entry and signalling into line with its LSPs.
     pub(super) fn update_pair(&mut self, id: TunnelId) {
         let Some(mut pair) = self.tunnels.pairs.remove(&id) else { return };
@@ -200,6 +205,10 @@ impl Router {
                 Status { selected, request: Request::NoRequest, failed, serial: 0 }
             }
             _ => {
+                // BDI outlasts a reroute by seconds. It must not hold traffic on a route that is
+                // known to be cut, when the other is known to be whole.
+                let other = was.other() as usize;
+                failed[other] &= is_whole[was as usize] || !is_whole[other];
                 pair.selector.handle_signals(self.now, failed);
                 Status::of(&pair.selector)
             }
