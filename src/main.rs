@@ -2,16 +2,18 @@
 
 mod decode;
 mod demo;
+mod lab;
+mod manual;
 mod planning;
 mod remote;
 mod render;
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use switchback_daemon::control::Request;
 use switchback_lab::Interrupted;
 use switchback_lab::protected::SCHEMES;
@@ -58,6 +60,16 @@ enum Command {
     Planning(planning::Command),
     #[command(flatten)]
     Remote(Request),
+    /// Make and run labs, described as containerlab describes them
+    #[command(subcommand)]
+    Lab(lab::Command),
+    /// Print a shell's completions for this command
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page
+    Man,
 }
 
 fn main() -> ExitCode {
@@ -79,6 +91,9 @@ fn run(Cli { socket, json, command }: Cli) -> Result<()> {
         Command::Check { config } => check(&config, json),
         Command::Decode(arguments) => decode::run(arguments, json),
         Command::Planning(command) => planning::run(command, json),
+        Command::Lab(command) => lab::run(command, json),
+        Command::Completions { shell } => Ok(manual::completions(shell, Cli::command())?),
+        Command::Man => Ok(manual::man_page(Cli::command())?),
         Command::Remote(request) => remote::run(&socket, &request, json),
     }
 }
@@ -93,7 +108,5 @@ fn check(path: &Path, json: bool) -> Result<()> {
         "topology_nodes": topology.nodes().count(),
         "topology_links": topology.links().count(),
     });
-    let mut out = io::stdout().lock();
-    if json { writeln!(out, "{summary:#}") } else { render::detail(&mut out, &summary) }?;
-    Ok(())
+    Ok(render::print(&summary, json)?)
 }

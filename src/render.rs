@@ -13,6 +13,12 @@ use tabwriter::TabWriter;
 /// How the keys end whose numbers are bandwidths.
 const BANDWIDTHS: [&str; 3] = ["bandwidth", "reserved", "shared"];
 
+/// Prints a value as JSON, or as its [`summary`].
+pub(crate) fn print(value: &Value, json: bool) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    if json { writeln!(out, "{value:#}") } else { summary(&mut out, value) }
+}
+
 /// Writes a list as a table, and anything else in full.
 pub(crate) fn summary(out: &mut impl Write, value: &Value) -> io::Result<()> {
     match value {

@@ -22,10 +22,10 @@ impl Lab {
     /// Captures what `a` sends to `b` and what it receives from `b`. The capture ends if the link
     /// loses carrier.
     pub fn capture(&self, a: &str, b: &str) -> Result<Capture> {
-        let [device, _] = self.wire_ends(a, b)?;
+        let device = self.site.ways(a, Some(b))?[0].device();
         let mut name = tempfile::Builder::new();
         let (_, path) = name.suffix(".pcap").tempfile_in(self.folder())?.keep()?;
-        let mut command = self.wires.command("tcpdump");
+        let mut command = self.site.wires.command("tcpdump");
         command.args(["--immediate-mode", "--packet-buffered", "-B", "32768", "-s", "9600"]);
         command.args(["-Z", "root", "-i", &device, "-w"]).arg(&path);
         let mut tcpdump = Process::spawn(&mut command, &path.with_extension("log"))?;

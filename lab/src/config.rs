@@ -37,6 +37,13 @@ impl Network {
         self.merge_into(head, Table::from_iter([("tunnel".into(), vec![tunnel].into())]))
     }
 
+    pub(crate) fn has_tunnel(&self, head: &str, tail: &str) -> bool {
+        let tunnels =
+            self.find_router(head).ok().and_then(|it| it.settings.get("tunnel")?.as_array());
+        let name = Value::from(format!("{head}-{tail}"));
+        tunnels.into_iter().flatten().any(|tunnel| tunnel.get("name") == Some(&name))
+    }
+
     fn merge_into(&mut self, name: &str, settings: Table) -> Result<&mut Self> {
         let router = self.routers.iter_mut().find(|router| router.name == name);
         let router = router.with_context(|| format!("there is no router {name:?}"))?;

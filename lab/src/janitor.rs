@@ -4,6 +4,7 @@
 //! dropped, and equally when the owner is interrupted, aborts or is killed. The shell then ends the
 //! processes in the lab's namespaces, and removes those and the lab's folder.
 
+use std::io::Write;
 use std::path::Path;
 use std::process::{Child, Stdio};
 
@@ -14,7 +15,7 @@ use crate::process::{command, spawn};
 const SCRIPT: &str = r#"
     trap '' HUP INT TERM
     folder=$1; shift
-    read -r _
+    read -r _ && exit
     for namespace; do
         [ -e "/run/netns/$namespace" ] || continue
         ip netns pids "$namespace" | xargs -r kill -KILL
@@ -35,6 +36,11 @@ impl Janitor {
         let mut shell = command("sh");
         shell.args(["-c", SCRIPT, "janitor"]).arg(folder).args(namespaces);
         spawn(shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null())).map(Self)
+    }
+
+    /// Lets the lab stand.
+    pub(crate) fn dismiss(self) -> Result<()> {
+        Ok(self.0.stdin.as_ref().map_or(Ok(()), |mut pipe| pipe.write_all(b"\n"))?)
     }
 }
 

@@ -6,30 +6,18 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::thread;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
 use crate::config::TOPOLOGY_FILE;
 use crate::janitor::Janitor;
-use crate::process::{command, run};
-use crate::{Namespace, Network, Process};
-
-/// The capabilities that building a lab takes, with their bits in `/proc/self/status`.
-const CAPABILITIES: [(&str, u32); 3] =
-    [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13), ("CAP_SYS_ADMIN", 21)];
-
-const NODE_SETTINGS: [(&str, &str); 3] = [
-    // A tunnel's packets come out where no route back to their source points.
-    ("ipv4/conf/all/rp_filter", "0"),
-    ("ipv4/conf/default/rp_filter", "0"),
-    ("ipv6/conf/default/accept_dad", "0"),
-];
+use crate::site::{Site, check_privileges};
+use crate::{Cut, Namespace, Network, Process};
 
 /// A network in namespaces of its own. Nothing runs on its routers until it is started.
 #[derive(Debug)]
 pub struct Lab {
     pub(crate) network: Network,
-    pub(crate) nodes: BTreeMap<String, Namespace>,
-    pub(crate) wires: Namespace,
+    pub(crate) site: Site,
     pub(crate) daemons: BTreeMap<String, Process>,
     pub(crate) binary: Option<PathBuf>,
     folder: PathBuf,
@@ -41,29 +29,20 @@ impl Lab {
     /// Makes the namespaces, links, addresses and configuration files.
     pub fn build(network: Network) -> Result<Self> {
         check_privileges()?;
-        let names = || network.routers().chain(network.hosts());
-        for name in names() {
-            let plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
-            ensure!(
-                name.starts_with(char::is_alphanumeric) && name.chars().all(plain),
-                "{name:?} cannot name a node: use letters, digits, '-', '_' and '.'"
-            );
-        }
-        let folder = tempfile::Builder::new().prefix("switchback-").tempdir()?.keep();
-        let prefix = folder.file_name().context("the lab's folder has no name")?.display();
-        let nodes: BTreeMap<_, _> =
-            names().map(|name| (name.to_owned(), Namespace(format!("{prefix}-{name}")))).collect();
-        let wires = Namespace(prefix.to_string());
-        let janitor = Janitor::hire(&folder, nodes.values().chain([&wires]).map(Namespace::name))?;
-        let daemons = BTreeMap::new();
-        let lab = Self { network, nodes, wires, daemons, binary: None, folder, _janitor: janitor };
+        let folder = tempfile::Builder::new().prefix("switchback-").tempdir()?;
+        let prefix =
+            folder.path().file_name().context("the lab's folder has no name")?.to_string_lossy();
+        let site = Site::new(&prefix, network.routers().chain(network.hosts()), network.cables())?;
+        let janitor = Janitor::hire(folder.path(), site.namespaces())?;
+        let (folder, daemons) = (folder.keep(), BTreeMap::new());
+        let lab = Self { network, site, daemons, binary: None, folder, _janitor: janitor };
 
         // FRR runs as its own user, and must get through to its files.
         fs::set_permissions(&lab.folder, Permissions::from_mode(0o755))?;
         lab.write_files()?;
         lab.make_nodes()?;
         let links = &lab.network.links;
-        lab.lay_wires(&(0..links.len()).filter(|&link| links[link].plugged).collect::<Vec<_>>())?;
+        lab.lay(&(0..links.len()).filter(|&link| links[link].plugged).collect::<Vec<_>>())?;
         Ok(lab)
     }
 
@@ -76,21 +55,45 @@ impl Lab {
     }
 
     fn make_nodes(&self) -> Result<()> {
-        let all = self.nodes.values().chain([&self.wires]);
-        let script: String = all.map(|node| format!("netns add {}\n", node.name())).collect();
-        run(command("ip").args(["-batch", "-"]), &script)
-            .context("cannot make network namespaces (the kernel needs CONFIG_NET_NS)")?;
-        self.wires.sysctl(&[("ipv6/conf/default/disable_ipv6", "1")])?;
-        for (name, node) in &self.nodes {
-            node.sysctl(&NODE_SETTINGS)?;
-            let mut script = String::from("link set lo up\n");
-            if let Ok(router) = self.network.find_router(name) {
-                node.sysctl(&[("ipv4/ip_forward", "1"), ("ipv6/conf/all/forwarding", "1")])?;
-                script += &format!("address add {}/32 dev lo\n", router.id);
-            }
-            node.batch("ip", &script)?;
+        self.site.make_namespaces()?;
+        for name in self.network.routers().chain(self.network.hosts()) {
+            let node = self.node(name)?;
+            node.sysctl(self.network.sysctls(name))?;
+            let lines: Vec<_> = self.network.node_commands(name).collect();
+            node.batch("ip", &lines.join("\n"))?;
         }
         Ok(())
+    }
+
+    fn lay(&self, links: &[usize]) -> Result<()> {
+        self.site.lay(links.iter().copied())?;
+        let mut scripts = BTreeMap::<&str, Vec<String>>::new();
+        for link in links.iter().map(|&link| &self.network.links[link]) {
+            for port in &link.ends {
+                scripts.entry(&port.node).or_default().extend(link.commands(port));
+            }
+        }
+        scripts.iter().try_for_each(|(node, lines)| self.node(node)?.batch("ip", &lines.join("\n")))
+    }
+
+    /// Makes the interfaces of a link that was left [unplugged](crate::Link::unplugged).
+    pub fn plug(&self, a: &str, b: &str) -> Result<()> {
+        self.lay(&[self.network.find_link(a, b)?.0])
+    }
+
+    /// Fails the link between two nodes. Where they have several, `NODE:INTERFACE` picks one.
+    pub fn cut(&self, a: &str, b: &str, how: Cut) -> Result<()> {
+        self.site.cut(&self.site.ways(a, Some(b))?, how)
+    }
+
+    /// Fails all of a node's links.
+    pub fn cut_node(&self, node: &str, how: Cut) -> Result<()> {
+        self.site.cut(&self.site.ways(node, None)?, how)
+    }
+
+    /// Undoes any cut of the link between two nodes.
+    pub fn repair(&self, a: &str, b: &str) -> Result<()> {
+        self.site.repair(&self.site.ways(a, Some(b))?)
     }
 
     /// The description that it was built from.
@@ -106,7 +109,7 @@ impl Lab {
 
     /// A router's or a host's namespace.
     pub fn node(&self, name: &str) -> Result<&Namespace> {
-        self.nodes.get(name).with_context(|| format!("there is no node {name:?}"))
+        self.site.node(name)
     }
 
     /// The folder of its configurations, sockets, logs and captures, which goes with the lab.
@@ -136,19 +139,4 @@ impl Drop for Lab {
             eprintln!("--- {router}\n{}", lines[lines.len().saturating_sub(25)..].join("\n"));
         }
     }
-}
-
-fn check_privileges() -> Result<()> {
-    let status = fs::read_to_string("/proc/self/status")?;
-    let field = status.lines().find_map(|line| line.strip_prefix("CapEff:"));
-    let held =
-        u64::from_str_radix(field.context("the kernel reports no capabilities")?.trim(), 16)?;
-    let missing = CAPABILITIES.iter().filter(|(_, bit)| held & (1 << bit) == 0);
-    let missing: Vec<_> = missing.map(|(name, _)| *name).collect();
-    ensure!(
-        missing.is_empty(),
-        "a lab needs privileges that this process lacks ({}): run it as root, or in a privileged container",
-        missing.join(", ")
-    );
-    Ok(())
 }

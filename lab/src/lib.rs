@@ -23,6 +23,7 @@
 //! ```
 
 mod capture;
+pub mod clab;
 mod config;
 mod daemon;
 pub mod demo;
@@ -34,10 +35,10 @@ mod namespace;
 mod network;
 mod process;
 pub mod protected;
+mod site;
 mod timeline;
 mod traffic;
 mod wait;
-mod wire;
 
 pub use capture::{Capture, Pcap};
 pub use frr::Frr;
@@ -45,6 +46,6 @@ pub use lab::Lab;
 pub use namespace::Namespace;
 pub use network::{Link, Network, Port};
 pub use process::Process;
+pub use site::Cut;
 pub use traffic::{Report, Traffic};
 pub use wait::{Interrupted, catch_interrupts, pause, wait_until};
-pub use wire::Cut;

@@ -46,11 +46,15 @@ impl Namespace {
         run(command(tool).args(["-n", &self.0, "-batch", "-"]), lines).map(drop)
     }
 
-    /// Writes settings under `/proc/sys/net`, passing over those that this kernel lacks.
-    pub(crate) fn sysctl(&self, settings: &[(&str, &str)]) -> Result<()> {
+    /// Writes settings such as `net.ipv4.ip_forward`, passing over those that this kernel lacks.
+    pub(crate) fn sysctl<'a>(
+        &self,
+        settings: impl IntoIterator<Item = (&'a str, &'a str)>,
+    ) -> Result<()> {
+        let settings: Vec<_> = settings.into_iter().collect();
         self.enter(|| {
             settings.iter().try_for_each(|(key, value)| {
-                let path = format!("/proc/sys/net/{key}");
+                let path = format!("/proc/sys/{}", key.replace('.', "/"));
                 if fs::exists(&path)? {
                     fs::write(&path, value).with_context(|| format!("cannot write {path}"))?;
                 }

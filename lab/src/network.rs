@@ -14,10 +14,15 @@ use anyhow::{Context, Result};
 use ipnetwork::Ipv4Network;
 use toml::Table;
 
+use crate::site::{Cable, Plug};
+
 const ROUTER_IDS: Ipv4Addr = Ipv4Addr::new(10, 255, 0, 0);
 const HOST_SUBNETS: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 0);
 const LINK_SUBNETS: Ipv4Addr = Ipv4Addr::new(10, 2, 0, 0);
-pub(crate) const PREFIX_LENGTH: u8 = 24;
+const PREFIX_LENGTH: u8 = 24;
+/// Between routers, as containerlab has it, which leaves room for labels.
+pub(crate) const CORE_MTU: u32 = 9500;
+const HOST_MTU: u32 = 1500;
 
 /// Routers, hosts and the links between them.
 #[derive(Clone, Debug, Default)]
@@ -134,9 +139,33 @@ impl Network {
         all.filter(move |(_, port)| port.node == node)
     }
 
-    pub(crate) fn neighbors(&self, node: &str) -> impl Iterator<Item = &str> {
-        let far_end = |(link, port): (&'_ Link, &Port)| usize::from(link.ends[0] == *port);
-        self.ports(node).map(move |near| near.0.ends[far_end(near)].node.as_str())
+    pub(crate) fn cables(&self) -> Vec<Cable> {
+        let plug = |Port { node, interface, .. }| Plug { node, interface };
+        let cable = |link: &Link| Cable {
+            ends: link.ends.clone().map(plug),
+            mtu: if link.to_host { HOST_MTU } else { CORE_MTU },
+        };
+        self.links.iter().map(cable).collect()
+    }
+
+    pub(crate) fn sysctls(&self, node: &str) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let forwarding = if self.find_router(node).is_ok() { "1" } else { "0" };
+        [
+            ("net.ipv4.ip_forward", forwarding),
+            ("net.ipv6.conf.all.forwarding", forwarding),
+            // A tunnel's packets come out where no route back to their source points.
+            ("net.ipv4.conf.all.rp_filter", "0"),
+            ("net.ipv4.conf.default.rp_filter", "0"),
+            ("net.ipv6.conf.default.accept_dad", "0"),
+        ]
+        .into_iter()
+    }
+
+    /// The arguments of the `ip` commands that set up a node, its links aside.
+    pub(crate) fn node_commands(&self, node: &str) -> impl Iterator<Item = String> {
+        let id =
+            self.find_router(node).map(|router| format!("address add {}/32 dev lo", router.id));
+        ["link set dev lo up".to_owned()].into_iter().chain(id)
     }
 
     pub(crate) fn find_router(&self, name: &str) -> Result<&Router> {
@@ -156,6 +185,19 @@ impl Network {
 }
 
 impl Link {
+    /// The arguments of the `ip` commands that set up one of its ends.
+    pub(crate) fn commands(&self, port: &Port) -> Vec<String> {
+        let Port { interface, address, .. } = port;
+        let mut lines = vec![
+            format!("address add {address}/{PREFIX_LENGTH} dev {interface}"),
+            format!("link set dev {interface} up"),
+        ];
+        if self.to_host && *port == self.ends[1] {
+            lines.push(format!("route replace default via {}", self.ends[0].address));
+        }
+        lines
+    }
+
     /// Sets the TE metric.
     pub fn metric(&mut self, metric: u32) -> &mut Self {
         self.attributes.insert("metric".into(), metric.into());

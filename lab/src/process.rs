@@ -17,9 +17,13 @@ use crate::wait_until;
 /// lab is taken down in order.
 pub(crate) fn command(program: &str) -> Command {
     let mut command = Command::new(program);
-    let path = env::var("PATH").unwrap_or_else(|_| "/usr/bin:/bin".into());
-    command.env("PATH", path + ":/usr/sbin:/sbin").process_group(0);
+    command.env("PATH", search_path()).process_group(0);
     command
+}
+
+/// Debian keeps `tc` and its like out of an ordinary user's path.
+pub(crate) fn search_path() -> String {
+    env::var("PATH").unwrap_or_else(|_| "/usr/bin:/bin".into()) + ":/usr/sbin:/sbin"
 }
 
 pub(crate) fn spawn(command: &mut Command) -> Result<Child> {
@@ -98,6 +102,11 @@ impl Process {
         })?;
         ensure!(self.child.try_wait()?.is_none(), "{what} did not start: {}", self.log().trim());
         Ok(())
+    }
+
+    /// Lets it run on.
+    pub(crate) fn detach(self) {
+        std::mem::forget(self);
     }
 
     fn pid(&self) -> Pid {

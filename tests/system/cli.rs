@@ -63,3 +63,29 @@ fn a_missing_file_or_daemon_is_named() -> Result<()> {
     assert_mentions(&error, &["absent", "switchback daemon"]);
     Ok(())
 }
+
+#[test]
+fn the_man_page_the_completions_and_the_manual_know_the_commands() -> Result<()> {
+    let print = |arguments: &[&str]| {
+        anyhow::Ok(String::from_utf8(Command::new(BINARY).args(arguments).output()?.stdout)?)
+    };
+    assert_mentions(
+        &print(&["man"])?,
+        &[".TH switchback 1", "switchback show tunnels", "manual\\-to\\-working"],
+    );
+    for shell in ["bash", "zsh", "fish"] {
+        assert_mentions(&print(&["completions", shell])?, &["tunnels", "protect"]);
+    }
+    let manual = include_str!("../../docs/commands.md");
+    for group in [&["--help"][..], &["show", "--help"], &["lab", "--help"]] {
+        let help = print(group)?;
+        let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+        let names = listed.map_while(|line| line.split_whitespace().next());
+        for name in names.filter(|name| *name != "help") {
+            let start =
+                format!("`{} {name}", group[..group.len() - 1].join(" ")).replace("` ", "`");
+            assert!(manual.contains(&start), "docs/commands.md lacks {start}`");
+        }
+    }
+    Ok(())
+}

@@ -228,3 +228,26 @@ fn a_daemon_that_was_stalled_does_not_blame_its_neighbor() -> Result<()> {
     assert_eq!(after[0]["downs"], 0);
     Ok(())
 }
+
+#[test]
+fn the_capabilities_of_the_systemd_unit_are_enough() -> Result<()> {
+    let unit = include_str!("../../packaging/switchback.service");
+    let granted =
+        unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
+    let granted = granted.to_lowercase().replace("cap_", "+").replace(' ', ",");
+    let mut network = line()?;
+    network
+        .configure_interfaces("ldp = true\nbfd = {}")?
+        .configure("r2", "control-group = 'nogroup'")?;
+    let mut lab = Lab::build(network)?;
+    lab.start(BINARY, &["r1", "r3"])?;
+    let mut command = lab.node("r2")?.command("setpriv");
+    command.args([&format!("--bounding-set=-all,{granted}"), "--inh-caps=-all", "--no-new-privs"]);
+    command.args([BINARY, "daemon", "--config"]).arg(lab.config_path("r2"));
+    let confined = switchback_lab::Process::spawn(&mut command, &lab.folder().join("r2.log"))?;
+    lab.ping("h1", "h3")?;
+    lab.wait_for_bfd("r2")?;
+    wait_until("LDP is up", || Ok(confined.log().contains("ldp-up")))?;
+    assert!(!confined.log().contains("not permitted"), "{}", confined.log());
+    Ok(())
+}

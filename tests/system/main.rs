@@ -12,6 +12,7 @@ mod forwarding;
 mod freertr;
 mod frr_ospf;
 mod kernel_mpls;
+mod lab;
 mod oam;
 mod recovery;
 mod reload;

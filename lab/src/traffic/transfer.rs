@@ -43,16 +43,16 @@ impl Lab {
         let mut wires = String::new();
         for name in self.network.routers().chain(self.network.hosts()) {
             let mut script = String::new();
-            for (link, port) in self.network.ports(name) {
-                let [wire, _] =
-                    self.wire_ends(name, &link.ends[usize::from(link.ends[0] == *port)].node)?;
-                wires += &format!("link set {wire} mtu {mtu}\n");
+            for way in self.site.ways(name, None)? {
+                let port = &self.site.cables[way.cable].ends[way.from];
+                wires += &format!("link set {} mtu {mtu}\n", way.device());
                 script += &format!("link set {} mtu {mtu}\n", port.interface);
             }
             self.node(name)?.batch("ip", &script)?;
-            self.node(name)?.sysctl(&[("ipv4/route/flush", "1"), ("ipv6/route/flush", "1")])?;
+            self.node(name)?
+                .sysctl([("net.ipv4.route.flush", "1"), ("net.ipv6.route.flush", "1")])?;
         }
-        self.wires.batch("ip", &wires)
+        self.site.wires.batch("ip", &wires)
     }
 
     /// Turns off a node's checksum and segmentation offloads, as containerlab does.

@@ -1,0 +1,184 @@
+//! Writing a lab's folder.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use serde_json::{Map, Value, json};
+
+use super::source::{Source, plain_name};
+use crate::Network;
+use crate::config::TOPOLOGY_FILE;
+use crate::protected::quick_return;
+use crate::site::{Cable, Site};
+
+/// Above so many routers on one machine, BFD is slowed.
+const SMALL: usize = 16;
+/// Up to so many routers with hosts get a tunnel from each to each; more, to and from the first.
+const FULL_MESH: usize = 8;
+const METRICS_PORT: u16 = 9755;
+const PROMETHEUS_IMAGE: &str = "prom/prometheus:v2.55.1";
+const ALERTS: &str = include_str!("../../prometheus/alerts.yml");
+
+/// The choices in making a lab.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The scheme that protects the tunnels between its hosts.
+    pub protection: String,
+    /// The container image of its routers and hosts.
+    pub image: String,
+    /// The nodes of a `.clab.yml` that are to stay as they are.
+    pub keep: Vec<String>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { protection: "segment".into(), image: "switchback:latest".into(), keep: Vec::new() }
+    }
+}
+
+/// What [`init`] wrote.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Written {
+    /// The `.clab.yml`.
+    pub file: PathBuf,
+    /// How many routers it has.
+    pub routers: usize,
+    /// Each host, with its address.
+    pub hosts: Vec<String>,
+    /// What was replaced, renamed, assumed or left out.
+    #[serde(skip)]
+    pub notes: Vec<String>,
+}
+
+/// Writes a lab into a new or empty folder. `source` is a `.clab.yml`, a network in any format that
+/// the planner reads, or `example:NAME`.
+pub fn init(source: &Path, folder: &Path, options: &Options) -> Result<Written> {
+    let mut source = Source::read(source, options)?;
+    ensure!(
+        !source.network.routers.is_empty(),
+        "the topology has no linked nodes to make routers of"
+    );
+    furnish(&mut source, &options.protection)?;
+    let network = &source.network;
+    // Refuses the names that could not be deployed.
+    Site::new("", network.routers().chain(network.hosts()), network.cables())?;
+
+    let manifest = format!("{}.clab.yml", source.name);
+    let mut files = vec![
+        (manifest.clone(), serde_norway::to_string(&containerlab(&source, &options.image))?),
+        ("prometheus.yml".into(), serde_norway::to_string(&prometheus(&source))?),
+        ("alerts.yml".into(), ALERTS.into()),
+        (TOPOLOGY_FILE.into(), network.topology_file()),
+    ];
+    for router in network.routers() {
+        let file = format!("{router}.toml");
+        ensure!(file != TOPOLOGY_FILE, "a router cannot be named {router:?}");
+        files.push((file, network.config_file(router)?));
+    }
+    let write = || {
+        fs::create_dir_all(folder)?;
+        ensure!(
+            fs::read_dir(folder)?.next().is_none(),
+            "it is not empty, and nothing is overwritten"
+        );
+        files.iter().try_for_each(|(name, text)| Ok(fs::write(folder.join(name), text)?))
+    };
+    write().with_context(|| format!("cannot write a lab into {}", folder.display()))?;
+    let hosts = network.hosts().map(|host| Ok(format!("{host}={}", network.address(host)?)));
+    let hosts = hosts.collect::<Result<_>>()?;
+    Ok(Written {
+        file: folder.join(manifest),
+        routers: network.routers.len(),
+        hosts,
+        notes: source.notes,
+    })
+}
+
+/// Adds what makes a lab worth running: BFD, two hosts at least, and tunnels between the hosts.
+fn furnish(source: &mut Source, scheme: &str) -> Result<()> {
+    let network = &mut source.network;
+    let routers: Vec<_> = network.routers().map(str::to_owned).collect();
+    let interval = if routers.len() <= SMALL { "10ms" } else { "100ms" };
+    network
+        .configure_interfaces(&format!("bfd = {{ interval = '{interval}', multiplier = 3 }}"))?;
+    network.configure_all(&format!(
+        "control-socket = '/run/switchback/control.sock'\nmetrics-listen = '0.0.0.0:{METRICS_PORT}'"
+    ))?;
+
+    let names = network
+        .routers()
+        .chain(network.hosts())
+        .chain(source.kept_nodes.keys().map(String::as_str));
+    let mut taken: BTreeSet<_> = names.map(str::to_lowercase).collect();
+    let has_hosts = |network: &Network, router: &str| !network.host_subnets(router).is_empty();
+    for (router, number) in [routers.first(), routers.last()].into_iter().flatten().zip(1..) {
+        if routers.iter().filter(|it| has_hosts(network, it)).count() < 2
+            && !has_hosts(network, router)
+        {
+            let host = plain_name(&format!("h{number}"), &mut taken);
+            network.host(&host, router);
+            if let Some(link) = network.links.last_mut() {
+                link.ends[0].interface = "to-host".into();
+            }
+            source.notes.push(format!("the host {host} is added behind {router}"));
+        }
+    }
+    let edges: Vec<_> = routers.iter().filter(|router| has_hosts(network, router)).collect();
+    for (head, tail) in edges.iter().flat_map(|head| edges.iter().map(move |tail| (head, tail))) {
+        let is_wanted = edges.len() <= FULL_MESH || *head == edges[0] || *tail == edges[0];
+        if head != tail && is_wanted && !network.has_tunnel(head, tail) {
+            network.tunnel(head, tail, &quick_return(scheme))?;
+        }
+    }
+    Ok(())
+}
+
+fn containerlab(source: &Source, image: &str) -> Value {
+    let network = &source.network;
+    let mut nodes = Map::new();
+    for node in network.routers().chain(network.hosts()) {
+        let mut settings = json!({"kind": "linux", "image": image, "cmd": "sleep infinity"});
+        if network.find_router(node).is_ok() {
+            settings["cmd"] = format!("switchback daemon --config /lab/{node}.toml").into();
+            settings["binds"] = json!([".:/lab:ro"]);
+        }
+        settings["sysctls"] =
+            network.sysctls(node).map(|(key, value)| (key, Value::from(value))).collect();
+        let commands = network
+            .node_commands(node)
+            .chain(network.ports(node).flat_map(|(link, port)| link.commands(port)));
+        settings["exec"] = commands.map(|line| format!("ip {line}")).collect();
+        nodes.insert(node.to_owned(), settings);
+    }
+    nodes.extend(source.kept_nodes.clone());
+    let monitor =
+        plain_name("prometheus", &mut nodes.keys().map(|name| name.to_lowercase()).collect());
+    let binds =
+        ["prometheus.yml", "alerts.yml"].map(|file| format!("{file}:/etc/prometheus/{file}:ro"));
+    let ports = ["127.0.0.1:9090:9090"];
+    nodes.insert(
+        monitor,
+        json!({"kind": "linux", "image": PROMETHEUS_IMAGE, "binds": binds, "ports": ports}),
+    );
+
+    let link = |Cable { ends, mtu }: &Cable| json!({"endpoints": ends.each_ref().map(|end| format!("{}:{}", end.node, end.interface)), "mtu": mtu});
+    let links: Vec<_> = network.cables().iter().chain(&source.kept_cables).map(link).collect();
+    json!({"name": source.name, "topology": {"nodes": nodes, "links": links}})
+}
+
+/// containerlab gives each container a name that the others can resolve.
+fn prometheus(source: &Source) -> Value {
+    let targets = source.network.routers().map(|router| {
+        json!({"targets": [format!("clab-{}-{router}:{METRICS_PORT}", source.name)], "labels": {"router": router}})
+    });
+    json!({
+        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+        "rule_files": ["alerts.yml"],
+        "scrape_configs": [{"job_name": "switchback", "static_configs": targets.collect::<Vec<_>>()}],
+    })
+}

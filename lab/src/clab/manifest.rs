@@ -1,0 +1,156 @@
+//! Reading a `.clab.yml`.
+
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::{Map, Value};
+use switchback_topology::document::Document;
+
+use crate::network::CORE_MTU;
+use crate::site::{Cable, Plug};
+
+/// The nodes and links of a containerlab topology.
+#[derive(Debug)]
+pub(super) struct Manifest {
+    pub(super) name: String,
+    /// Each node's settings, with what it inherits.
+    pub(super) nodes: Map<String, Value>,
+    pub(super) cables: Vec<Cable>,
+    /// The links that do not join two nodes, such as those to the host, by their number from 1.
+    pub(super) other_links: Vec<usize>,
+}
+
+impl Manifest {
+    pub(super) fn load(path: &Path) -> Result<Self> {
+        Self::parse(Document::read(path)?.text()).with_context(|| path.display().to_string())
+    }
+
+    fn parse(text: &str) -> Result<Self> {
+        let mut yaml: serde_norway::Value = serde_norway::from_str(text)?;
+        yaml.apply_merge()?;
+        let file = serde_json::to_value(yaml)?;
+        let topology = &file["topology"];
+        let nodes =
+            topology["nodes"].as_object().context("expected `topology.nodes`, a mapping")?;
+        let nodes =
+            nodes.iter().map(|(name, node)| (name.clone(), inherit(topology, node))).collect();
+        let name = text_of(&file["name"]).context("expected the lab's `name`")?;
+        let mut manifest = Self { name, nodes, cables: Vec::new(), other_links: Vec::new() };
+        let links = &topology["links"];
+        ensure!(links.is_null() || links.is_array(), "expected `topology.links` to be a list");
+        for (link, number) in links.as_array().into_iter().flatten().zip(1..) {
+            match manifest.cable(link).with_context(|| format!("link {number}"))? {
+                Some(cable) => manifest.cables.push(cable),
+                None => manifest.other_links.push(number),
+            }
+        }
+        Ok(manifest)
+    }
+
+    fn cable(&self, link: &Value) -> Result<Option<Cable>> {
+        if link["type"].as_str().is_some_and(|kind| kind != "veth") {
+            return Ok(None);
+        }
+        let Some([a, b]) = link["endpoints"].as_array().map(Vec::as_slice) else {
+            bail!("expected two `endpoints`");
+        };
+        let ends = [plug(a)?, plug(b)?];
+        for Plug { node, interface } in &ends {
+            if !self.nodes.contains_key(node) {
+                ensure!(
+                    ["host", "mgmt-net", "macvlan"].contains(&&**node),
+                    "there is no node {node:?}"
+                );
+                return Ok(None);
+            }
+            let mut taken = self.cables.iter().flat_map(|cable| &cable.ends);
+            let is_taken = taken.any(|it| it.node == *node && it.interface == *interface);
+            ensure!(!is_taken && ends[0] != ends[1], "{node}:{interface} is used twice");
+        }
+        let mtu = link["mtu"].as_u64().map_or(Ok(CORE_MTU), u32::try_from)?;
+        Ok(Some(Cable { ends, mtu }))
+    }
+}
+
+/// An endpoint in either of its forms.
+fn plug(endpoint: &Value) -> Result<Plug> {
+    let brief = endpoint.as_str().and_then(|text| text.split_once(':'));
+    let brief = brief.map(|(node, interface)| (node.to_owned(), interface.to_owned()));
+    let parts = brief.or_else(|| text_of(&endpoint["node"]).zip(text_of(&endpoint["interface"])));
+    let (node, interface) =
+        parts.with_context(|| format!("expected NODE:INTERFACE, found {endpoint}"))?;
+    Ok(Plug { node, interface })
+}
+
+/// YAML takes a name such as `1` for a number.
+pub(super) fn text_of(value: &Value) -> Option<String> {
+    value.as_str().map(str::to_owned).or_else(|| value.as_number().map(ToString::to_string))
+}
+
+/// A node's settings over its group's, its kind's and the defaults. Mappings merge, as do the lists
+/// of `binds` and `exec`; anything else is replaced.
+fn inherit(topology: &Value, node: &Value) -> Value {
+    let defaults = &topology["defaults"];
+    let named =
+        |key, layers: &[&Value]| layers.iter().find_map(|it| text_of(&it[key])).unwrap_or_default();
+    let group = &topology["groups"][named("group", &[node, defaults])];
+    let kind = &topology["kinds"][named("kind", &[node, group, defaults])];
+    let mut settings = Map::new();
+    for (key, value) in
+        [defaults, kind, group, node].into_iter().filter_map(Value::as_object).flatten()
+    {
+        match (settings.get_mut(key), value.clone()) {
+            (Some(Value::Object(old)), Value::Object(new)) => old.extend(new),
+            (Some(Value::Array(old)), Value::Array(new)) if key == "binds" || key == "exec" => {
+                old.extend(new)
+            }
+            (_, new) => _ = settings.insert(key.clone(), new),
+        }
+    }
+    settings.shift_remove("group");
+    settings.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn nodes_inherit_and_links_come_in_both_forms() {
+        let manifest = Manifest::parse(
+            "name: 7
+topology:
+  defaults: { kind: linux, binds: [a] }
+  kinds: { linux: { image: plain, binds: [b] } }
+  groups: { core: { image: frr } }
+  nodes: { r1: { group: core, binds: [c] }, 2: }
+  links:
+    - endpoints: [r1:eth1, '2:eth1']
+    - endpoints: [r1:eth3, host:r1]
+    - { type: veth, mtu: 1500, endpoints: [{ node: r1, interface: eth2 }, { node: 2, interface: eth2 }] }",
+        )
+        .unwrap();
+        assert_eq!(
+            manifest.nodes["r1"],
+            json!({"kind": "linux", "binds": ["a", "b", "c"], "image": "frr"})
+        );
+        assert_eq!(manifest.nodes["2"]["image"], "plain");
+        assert_eq!(manifest.cables.iter().map(|cable| cable.mtu).collect::<Vec<_>>(), [9500, 1500]);
+        assert_eq!(manifest.other_links, [2]);
+    }
+
+    #[test]
+    fn a_bad_link_is_named() {
+        for (link, cause) in
+            [("[a:e1, c:e1]", "no node \"c\""), ("[a:e1]", "two"), ("[a:e1, a:e1]", "twice")]
+        {
+            let text = format!(
+                "{{ name: x, topology: {{ nodes: {{ a: }}, links: [endpoints: {link}] }} }}"
+            );
+            let error = format!("{:#}", Manifest::parse(&text).unwrap_err());
+            assert!(error.starts_with("link 1") && error.contains(cause), "{error}");
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! From somebody's topology to a network of routers and hosts.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Map, Value};
+use switchback_topology::import;
+
+use super::manifest::Manifest;
+use super::{Options, examples};
+use crate::Network;
+use crate::site::{Cable, is_interface_name, is_plain};
+
+/// A network, and what else its source had to say.
+#[derive(Default)]
+pub(super) struct Source {
+    pub(super) name: String,
+    pub(super) network: Network,
+    /// The nodes that stay as the source had them, and their links.
+    pub(super) kept_nodes: Map<String, Value>,
+    pub(super) kept_cables: Vec<Cable>,
+    pub(super) notes: Vec<String>,
+}
+
+impl Source {
+    pub(super) fn read(path: &Path, options: &Options) -> Result<Self> {
+        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+        if extension == "yml" || extension == "yaml" {
+            return Self::from_manifest(Manifest::load(path)?, path, &options.keep);
+        }
+        ensure!(options.keep.is_empty(), "--keep needs a .clab.yml to keep nodes of");
+        match path.to_str().and_then(|text| text.strip_prefix("example:")) {
+            Some(name) => {
+                let network = examples::network(name, &options.protection)?;
+                Ok(Self { name: name.to_owned(), network, ..Self::default() })
+            }
+            None => Ok(Self::from_graph(import::Network::load(path)?)),
+        }
+    }
+
+    fn from_graph(graph: import::Network) -> Self {
+        let (mut network, mut notes, topology) = (Network::new(), graph.notes, &graph.topology);
+        let (mut names, mut taken) = (BTreeMap::new(), BTreeSet::new());
+        for node in topology.nodes() {
+            let name = plain_name(&node.name, &mut taken);
+            if name != node.name {
+                notes.push(format!("{:?} is called {name}", node.name));
+            }
+            network.router(&name);
+            names.insert(node.router_id, name);
+        }
+        for (_, link) in topology.links() {
+            let [a, b] = link.ends.map(|end| &names[&end.router]);
+            let added = network.link(a, b).metric(link.metric);
+            if link.bandwidth != import::UNLIMITED {
+                added.bandwidth(&link.bandwidth.to_string());
+            }
+            if !link.srlgs.is_empty() {
+                added.srlg(&link.srlgs.iter().map(|group| group.0).collect::<Vec<_>>());
+            }
+        }
+        if !graph.demands.is_empty() {
+            notes.push(format!("its {} demands are not made into tunnels", graph.demands.len()));
+        }
+        Self {
+            name: plain_name(&graph.name, &mut BTreeSet::new()),
+            network,
+            notes,
+            ..Self::default()
+        }
+    }
+
+    /// A plain Linux node with one link is a host if what it hangs from is not another such. Every
+    /// other node with links becomes a router.
+    fn from_manifest(manifest: Manifest, path: &Path, keep: &[String]) -> Result<Self> {
+        let name = plain_name(&manifest.name, &mut BTreeSet::new());
+        let mut source = Self { name, ..Self::default() };
+        let folder = std::path::absolute(path)?.with_file_name("");
+        for name in keep {
+            let node = manifest
+                .nodes
+                .get(name)
+                .with_context(|| format!("--keep: there is no node {name:?}"))?;
+            source.kept_nodes.insert(name.clone(), relocate(node.clone(), &folder));
+        }
+        let (kept, cables): (Vec<_>, Vec<_>) = manifest
+            .cables
+            .iter()
+            .partition(|cable| cable.ends.iter().any(|end| keep.contains(&end.node)));
+        source.kept_cables = kept.into_iter().cloned().collect();
+        let degree =
+            |node: &str| cables.iter().flat_map(|it| &it.ends).filter(|it| it.node == node).count();
+        let kind = |node: &str| manifest.nodes[node]["kind"].as_str().unwrap_or("linux");
+        let is_leaf = |node: &str| {
+            let runs_frr = ["image", "binds"]
+                .iter()
+                .any(|key| manifest.nodes[node][key].to_string().contains("frr"));
+            kind(node) == "linux" && degree(node) == 1 && !runs_frr
+        };
+        let is_host = |node: &str| {
+            let mut ends = cables
+                .iter()
+                .filter(|it| it.ends.iter().any(|end| end.node == node))
+                .flat_map(|it| &it.ends);
+            is_leaf(node) && ends.any(|end| !is_leaf(&end.node))
+        };
+
+        for node in manifest.nodes.keys().filter(|node| !keep.contains(node)) {
+            let touches_kept =
+                source.kept_cables.iter().flat_map(|it| &it.ends).any(|end| end.node == *node);
+            let remedy = format!("`--keep {node}` keeps it as it is");
+            if degree(node) == 0 && !touches_kept {
+                source
+                    .notes
+                    .push(format!("{node} has no link to another node, and is left out; {remedy}"));
+            } else if !is_host(node) {
+                source.network.router(node);
+                if kind(node) != "linux" {
+                    source.notes.push(format!(
+                        "{node}, of kind {}, is replaced by a router; {remedy}",
+                        kind(node)
+                    ));
+                }
+            }
+        }
+        for cable in &cables {
+            let mut ends = cable.ends.clone();
+            ends.sort_by_key(|end| is_host(&end.node));
+            if is_host(&ends[1].node) {
+                source.network.host(&ends[1].node, &ends[0].node);
+            } else {
+                source.network.link(&ends[0].node, &ends[1].node);
+            }
+            let link = source.network.links.last_mut().context("a link went missing")?;
+            link.ends.iter_mut().zip(ends).for_each(|(port, plug)| port.interface = plug.interface);
+        }
+        source.rename_interfaces();
+        if !manifest.other_links.is_empty() {
+            let numbers = &manifest.other_links;
+            source.notes.push(format!("links {numbers:?} do not join two nodes, and are left out"));
+        }
+        if !source.kept_cables.is_empty() {
+            source.notes.push("links to kept nodes get no addresses, and carry no tunnels".into());
+        }
+        Ok(source)
+    }
+
+    /// Other kinds of node have interface names that Linux refuses, such as `Gi0/0/0/1`.
+    fn rename_interfaces(&mut self) {
+        let ports = self
+            .network
+            .links
+            .iter_mut()
+            .flat_map(|link| &mut link.ends)
+            .map(|port| &mut port.interface);
+        let plugs = self.kept_cables.iter_mut().flat_map(|cable| &mut cable.ends);
+        let ours = plugs
+            .filter(|plug| !self.kept_nodes.contains_key(&plug.node))
+            .map(|plug| &mut plug.interface);
+        for (interface, number) in
+            ports.chain(ours).filter(|name| !is_interface_name(name)).zip(1..)
+        {
+            self.notes.push(format!("the interface {interface:?} is called port{number}"));
+            *interface = format!("port{number}");
+        }
+    }
+}
+
+/// A name that containerlab accepts, and that none in `taken` is.
+pub(super) fn plain_name(wanted: &str, taken: &mut BTreeSet<String>) -> String {
+    let plain: String =
+        wanted.chars().map(|c| if is_plain(c) { c } else { '-' }).take(48).collect();
+    let plain = plain.trim_matches(|c: char| !c.is_alphanumeric());
+    let stem = if plain.is_empty() { "node" } else { plain };
+    let mut name = stem.to_owned();
+    for number in 2.. {
+        if taken.insert(name.to_lowercase()) {
+            break;
+        }
+        name = format!("{stem}-{number}");
+    }
+    name
+}
+
+/// Makes a kept node's paths lead to the source's folder still.
+fn relocate(mut node: Value, folder: &Path) -> Value {
+    for (key, value) in node.as_object_mut().into_iter().flatten() {
+        let paths = match (key.as_str(), value) {
+            ("binds" | "env-files", Value::Array(paths)) => paths.as_mut_slice(),
+            ("startup-config" | "license", path) => std::slice::from_mut(path),
+            _ => continue,
+        };
+        for path in paths {
+            // The rest are variables, URLs, volumes or a configuration written in place.
+            let is_file = |text: &&str| {
+                !text.starts_with(['_', '~', '$']) && !text.contains('\n') && !text.contains("://")
+            };
+            if let Some(text) = path.as_str().filter(is_file) {
+                *path = folder.join(text).display().to_string().into();
+            }
+        }
+    }
+    node
+}

@@ -1,0 +1,155 @@
+//! `switchback lab`.
+
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::builder::PossibleValuesParser;
+use clap::{Args, Subcommand, ValueEnum};
+use serde_json::{json, to_value};
+use switchback_lab::clab::{self, Deployment, EXAMPLES, Options};
+use switchback_lab::protected::SCHEMES;
+use switchback_lab::{Cut, catch_interrupts};
+
+use crate::render;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Write a lab's folder from a .clab.yml, node-link JSON, GraphML or an example
+    #[command(after_help = examples())]
+    Init {
+        /// The topology, or example:NAME
+        source: PathBuf,
+        /// A new or empty folder
+        dir: PathBuf,
+        /// How the tunnels between its hosts are protected
+        #[arg(long, value_name = "SCHEME", default_value_t = Options::default().protection)]
+        #[arg(value_parser = PossibleValuesParser::new(SCHEMES))]
+        protection: String,
+        /// Nodes to keep as the .clab.yml has them, and not replace
+        #[arg(long, value_name = "NODE", value_delimiter = ',')]
+        keep: Vec<String>,
+        /// The image that containerlab is to run
+        #[arg(long, default_value_t = Options::default().image)]
+        image: String,
+    },
+    /// Build a lab in network namespaces, and start its routers
+    Up(File),
+    /// End everything in a lab, and remove it
+    Down(File),
+    /// List a lab's nodes and links
+    Status(File),
+    /// Run a command on a node
+    Exec {
+        #[command(flatten)]
+        file: File,
+        /// The node
+        node: String,
+        /// The program and its arguments
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// Fail a link, or all of a node's
+    Fail {
+        #[command(flatten)]
+        links: Links,
+        /// The kind of failure
+        #[arg(long, default_value = "carrier")]
+        how: How,
+    },
+    /// Repair a link, or all of a node's
+    Repair(Links),
+}
+
+#[derive(Args)]
+pub(crate) struct File {
+    /// The lab's .clab.yml
+    file: PathBuf,
+}
+
+#[derive(Args)]
+pub(crate) struct Links {
+    #[command(flatten)]
+    file: File,
+    /// A node, or NODE:INTERFACE
+    node: String,
+    /// The node at the link's other end
+    neighbor: Option<String>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum How {
+    /// Both ends lose carrier
+    Carrier,
+    /// Every frame is lost, and both ends keep carrier
+    Silent,
+    /// Every frame from the node is lost
+    OneWay,
+}
+
+fn examples() -> String {
+    let lines = EXAMPLES.map(|(name, what)| format!("  example:{name:9} {what}"));
+    format!("Examples:\n{}", lines.join("\n"))
+}
+
+pub(crate) fn run(command: Command, json: bool) -> Result<()> {
+    let binary = std::env::current_exe()?;
+    match command {
+        Command::Init { source, dir, protection, keep, image } => {
+            let mut options = Options::default();
+            (options.protection, options.keep, options.image) = (protection, keep, image);
+            let written = clab::init(&source, &dir, &options)?;
+            written.notes.iter().for_each(|it| note(it));
+            Ok(render::print(&to_value(written)?, json)?)
+        }
+        Command::Up(File { file }) => {
+            catch_interrupts()?;
+            switchback_dataplane::preflight()?;
+            status(&Deployment::up(&file, &binary, note)?, json)
+        }
+        Command::Down(File { file }) => Deployment::find(&file)?.map_or(Ok(()), Deployment::down),
+        Command::Status(file) => status(&file.deployed()?, json),
+        Command::Exec { file, node, command } => {
+            // On a node, `switchback` is this very program, whether or not it is installed.
+            let program = Path::new(&command[0]);
+            let program = if program == "switchback" { &binary } else { program };
+            Err(file.deployed()?.command(&node, program)?.args(&command[1..]).exec())
+                .context("cannot run `ip`")
+        }
+        Command::Fail { links: Links { file, node, neighbor }, how } => {
+            let how = match how {
+                How::Carrier => Cut::Carrier,
+                How::Silent => Cut::Silent,
+                How::OneWay => Cut::OneWay,
+            };
+            file.deployed()?.fail(&node, neighbor.as_deref(), how)
+        }
+        Command::Repair(Links { file, node, neighbor }) => {
+            file.deployed()?.repair(&node, neighbor.as_deref())
+        }
+    }
+}
+
+impl File {
+    fn deployed(&self) -> Result<Deployment> {
+        let remedy =
+            || format!("the lab is not up: run `switchback lab up {}`", self.file.display());
+        Deployment::find(&self.file)?.with_context(remedy)
+    }
+}
+
+fn note(text: &str) {
+    eprintln!("note: {text}");
+}
+
+fn status(lab: &Deployment, json: bool) -> Result<()> {
+    let (nodes, links) = (to_value(lab.nodes()?)?, to_value(lab.links()?)?);
+    if json {
+        return Ok(render::print(&json!({"nodes": nodes, "links": links}), json)?);
+    }
+    render::print(&nodes, json)?;
+    writeln!(io::stdout())?;
+    Ok(render::print(&links, json)?)
+}
