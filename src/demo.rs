@@ -1,6 +1,7 @@
 //! `switchback demo`.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
 use anyhow::Result;
 use serde_json::json;
@@ -10,14 +11,14 @@ use switchback_lab::{Cut, catch_interrupts};
 
 use crate::render;
 
-pub(crate) fn run(scheme: &str, json: bool) -> Result<()> {
+pub(crate) fn run(scheme: &str, bfd_interval: Duration, json: bool) -> Result<()> {
     // With --json the story goes to standard error, so that standard output is one document.
     let mut story: Box<dyn Write> =
         if json { Box::new(io::stderr()) } else { Box::new(io::stdout()) };
     catch_interrupts()?;
     switchback_dataplane::preflight()?;
     writeln!(story, "Starting ten routers and two hosts, each in a network namespace.\n{DIAGRAM}")?;
-    let demo = Demo::start(&std::env::current_exe()?, scheme)?;
+    let demo = Demo::start(&std::env::current_exe()?, scheme, bfd_interval)?;
     let backups = (scheme == "segment").then_some(("r2", "backups"));
     for (router, subject) in [("r1", "tunnels")].into_iter().chain(backups) {
         writeln!(story, "{router}# switchback show {subject}")?;
@@ -91,4 +92,11 @@ fn tell(story: &mut impl Write, failure: &Failure) -> Result<()> {
         "\nOutage {outage_ms:.2} ms; {lost} of {sent} packets lost, and {lost_on_return} on the way back."
     )?;
     Ok(())
+}
+
+pub(crate) fn bfd_interval(text: &str) -> Result<Duration, &'static str> {
+    let milliseconds = text.strip_suffix("ms").and_then(|number| number.parse::<f64>().ok());
+    let milliseconds = milliseconds.filter(|number| (3.3..=100.0).contains(number));
+    let microseconds = milliseconds.map(|number| (number * 1e3).round() as u64);
+    microseconds.map(Duration::from_micros).ok_or("expected 3.3ms to 100ms")
 }

@@ -41,6 +41,9 @@ enum Command {
         /// How the tunnel is protected
         #[arg(long, value_name = "SCHEME", default_value = "segment", value_parser = SCHEMES)]
         protection: String,
+        /// The time between BFD packets; a slow or busy machine needs more
+        #[arg(long, value_name = "TIME", default_value = "3.3ms", value_parser = demo::bfd_interval)]
+        bfd_interval: std::time::Duration,
     },
     /// Run one router in the foreground
     Daemon {
@@ -86,7 +89,7 @@ fn main() -> ExitCode {
 
 fn run(Cli { socket, json, command }: Cli) -> Result<()> {
     match command {
-        Command::Demo { protection } => demo::run(&protection, json),
+        Command::Demo { protection, bfd_interval } => demo::run(&protection, bfd_interval, json),
         Command::Daemon { config } => switchback_daemon::run(&config),
         Command::Check { config } => check(&config, json),
         Command::Decode(arguments) => decode::run(arguments, json),

@@ -84,9 +84,12 @@ pub struct Moment {
 
 impl Demo {
     /// Builds the network, starts `binary daemon` on each router and waits for protection.
-    pub fn start(binary: &Path, scheme: &str) -> Result<Self> {
+    pub fn start(binary: &Path, scheme: &str, bfd_interval: Duration) -> Result<Self> {
         let mut network = network(scheme)?;
-        network.configure_interfaces("bfd = { interval = '3.3ms', multiplier = 3 }")?;
+        let interval = bfd_interval.as_micros();
+        network.configure_interfaces(&format!(
+            "bfd = {{ interval = '{interval}us', multiplier = 3 }}"
+        ))?;
         let mut demo = Self(Lab::build(network)?);
         demo.0.start_all(binary)?;
         demo.0.wait_until_protected(&WORKING)?;

@@ -3,7 +3,6 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
-use std::sync::Mutex;
 
 use anyhow::{Context, Result};
 use serde_json::Value;
@@ -12,13 +11,11 @@ use tempfile::TempDir;
 
 use crate::common::{BINARY, assert_mentions, complaint, rows};
 
-/// Ten unoptimised daemons with BFD at 3.3 ms take much of a small machine, so one demo runs at a time.
-static TURN: Mutex<()> = Mutex::new(());
-
 /// The demonstration, with its lab's folder in `scratch`.
 fn demo(scratch: &Path) -> Command {
     let mut command = Command::new(BINARY);
-    command.arg("demo").env("TMPDIR", scratch);
+    // At 3.3 ms, ten unoptimised daemons at real-time priority would starve the other tests.
+    command.args(["demo", "--bfd-interval", "50ms"]).env("TMPDIR", scratch);
     command
 }
 
@@ -28,7 +25,6 @@ fn names_in(folder: &Path) -> Result<Vec<String>> {
 
 #[test]
 fn the_demo_reports_both_failures_and_cleans_up() -> Result<()> {
-    let _turn = TURN.lock();
     let scratch = TempDir::new()?;
     let output = demo(scratch.path()).arg("--json").output()?;
     let story = String::from_utf8(output.stderr)?;
@@ -54,7 +50,6 @@ fn the_demo_reports_both_failures_and_cleans_up() -> Result<()> {
 
 #[test]
 fn the_demo_cleans_up_when_interrupted_half_built_or_running_and_when_killed() -> Result<()> {
-    let _turn = TURN.lock();
     for (signal, milestone) in
         [("SIGINT", "topology.toml"), ("SIGINT", "r10.sock"), ("SIGKILL", "r10.sock")]
     {

@@ -144,6 +144,11 @@ fn bulk_tcp_crosses_every_protection_scheme_at_both_mtus_with_and_without_offloa
     ["r1", "r2", "r3", "r4"].into_iter().try_for_each(|router| lab.turn_offloads_off(router))?;
     transfer_all(0, "without the routers' offloads")?;
     lab.cut("r2", "r3", Cut::Carrier)?;
+    for head in ["r1", "r3"] {
+        wait_for_all(&lab, head, "tunnels reroute", |it| {
+            it["state"] == "up" && it["route"][1] == "r4"
+        })?;
+    }
     ["h1", "h3"].into_iter().try_for_each(|host| lab.turn_offloads_off(host))?;
     transfer_all(1, "without offloads, after a cut")?;
     for scheme in &schemes[1..] {
