@@ -49,6 +49,8 @@ pub struct Config {
     pub loop_detection: Option<u8>,
     /// Whether GTSM is offered and enforced (RFC 6720).
     pub gtsm: bool,
+    /// Whether Hellos from neighbours without a password are ignored (RFC 5036 §2.9.2).
+    pub require_password: bool,
     /// Turns graceful restart on (RFC 3478).
     pub graceful_restart: Option<GracefulRestart>,
     /// The FECs that get a label.
@@ -146,6 +148,7 @@ impl Config {
             explicit_null: false,
             loop_detection: None,
             gtsm: true,
+            require_password: false,
             graceful_restart: None,
             advertise: Filter::default(),
             accept: Filter::default(),

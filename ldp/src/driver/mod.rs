@@ -15,7 +15,8 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
-use socket2::SockRef;
+use socket2::{SockRef, Socket};
+use switchback_mpls::InterfaceId;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
 use tokio::time::Sleep;
@@ -39,6 +40,7 @@ const ACCEPT_REST: Duration = Duration::from_secs(1);
 pub struct Driver {
     speaker: Speaker,
     ports: BTreeMap<AddressFamily, Ports>,
+    memberships: BTreeMap<(InterfaceId, AddressFamily), Socket>,
     links: BTreeMap<ConnectionId, Link>,
     lingering: JoinSet<()>,
     timer: Pin<Box<Sleep>>,
@@ -61,6 +63,7 @@ impl Driver {
         let mut driver = Self {
             speaker,
             ports: BTreeMap::new(),
+            memberships: BTreeMap::new(),
             links: BTreeMap::new(),
             lingering: JoinSet::new(),
             timer: Box::pin(tokio::time::sleep(Duration::ZERO)),
@@ -214,8 +217,7 @@ impl Driver {
             busy = true;
             if let Err(error) = self.perform(&action) {
                 match action {
-                    // Both happen whenever an interface or a route has just gone.
-                    Action::Leave(..) => {}
+                    // This happens whenever an interface or a route has just gone.
                     Action::SendHello { destination, .. } => {
                         tracing::debug!(%error, %destination, "cannot send an LDP Hello");
                         self.speaker.discard("send-failed");
@@ -243,11 +245,9 @@ impl Driver {
         let ports = |family| self.ports.get(&family).ok_or(io::ErrorKind::AddrNotAvailable);
         match *action {
             Action::Join(interface, family) => {
-                ports(family)?.hellos.set_membership(interface, true)?
+                self.memberships.insert((interface, family), udp::join(interface, family)?);
             }
-            Action::Leave(interface, family) => {
-                ports(family)?.hellos.set_membership(interface, false)?
-            }
+            Action::Leave(interface, family) => drop(self.memberships.remove(&(interface, family))),
             Action::SendHello { interface, source, destination, ref pdu } => {
                 ports(AddressFamily::of(source))?.hellos.send(
                     interface,

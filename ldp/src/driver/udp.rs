@@ -10,7 +10,7 @@ use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
     sockopt,
 };
-use socket2::{InterfaceIndexOrAddress, SockRef, Type};
+use socket2::{InterfaceIndexOrAddress, Socket, Type};
 use switchback_mpls::InterfaceId;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
@@ -39,18 +39,6 @@ impl HelloSocket {
         }
         socket.bind(&SocketAddr::new(any_address(family), PORT).into())?;
         Ok(Self { socket: UdpSocket::from_std(socket.into())?, family })
-    }
-
-    /// Joins or leaves the group of Link Hellos.
-    pub(super) fn set_membership(&self, interface: InterfaceId, member: bool) -> io::Result<()> {
-        let (socket, index) =
-            (SockRef::from(&self.socket), InterfaceIndexOrAddress::Index(interface.0));
-        match (all_routers(self.family), member) {
-            (IpAddr::V4(group), true) => socket.join_multicast_v4_n(&group, &index),
-            (IpAddr::V4(group), false) => socket.leave_multicast_v4_n(&group, &index),
-            (IpAddr::V6(group), true) => socket.join_multicast_v6(&group, interface.0),
-            (IpAddr::V6(group), false) => socket.leave_multicast_v6(&group, interface.0),
-        }
     }
 
     /// Sends without waiting: a Hello that finds no room is followed by another soon enough.
@@ -134,4 +122,17 @@ impl HelloSocket {
         }
         Ok((datagram.bytes, arrival))
     }
+}
+
+/// Makes the host take Link Hellos on an interface, for as long as the socket given lives. Each
+/// membership has a socket of its own, because Linux allows one socket only 20.
+pub(super) fn join(interface: InterfaceId, family: AddressFamily) -> io::Result<Socket> {
+    let socket = socket(family, Type::DGRAM)?;
+    match all_routers(family) {
+        IpAddr::V4(group) => {
+            socket.join_multicast_v4_n(&group, &InterfaceIndexOrAddress::Index(interface.0))?
+        }
+        IpAddr::V6(group) => socket.join_multicast_v6(&group, interface.0)?,
+    }
+    Ok(socket)
 }

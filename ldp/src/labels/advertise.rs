@@ -99,7 +99,8 @@ impl Labels {
         let Some(exchange) = &peer.session else { return };
         let fec = &self.table[id];
         let conservative = config.retention == Retention::Conservative;
-        let asks = (conservative || exchange.terms.on_demand) && !exchange.exhausted;
+        let asks = (conservative || exchange.terms.on_demand || exchange.overflowed)
+            && !exchange.exhausted;
         let wanted = || {
             self.has_use_for(id, peer_id)
                 && exchange.terms.families.contains(&fec.family())

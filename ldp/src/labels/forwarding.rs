@@ -21,6 +21,8 @@ pub(crate) type Write<'a> = &'a mut dyn FnMut(Change) -> bool;
 pub(super) struct Forwarding {
     pool: LabelPool,
     pub(super) leases: usize,
+    /// Labels given up while a restarting peer may still send them (RFC 3478 §3.3).
+    pub(super) resting: Vec<LabelLease>,
     /// The FECs that lack a label or an entry that they should have.
     pub(super) starved: WorkSet,
     /// The length of the shortest prefix ever labelled. A longer route without a label needs an
@@ -38,6 +40,7 @@ impl Forwarding {
         Self {
             pool,
             leases: 0,
+            resting: Vec::new(),
             starved: WorkSet::default(),
             shortest: BTreeMap::new(),
             shielding: false,
@@ -129,7 +132,8 @@ impl Labels {
                 (offer == Offer::Own || known()).then(|| forward(ways).unwrap_or(Action::Pop));
             put(&mut fec.label_entry, Key::Label(label), action, write);
             if fec.label_entry == Installed::Nothing && !known() {
-                fec.lease = None;
+                let must_rest = self.peers.values().any(|peer| peer.restarting);
+                self.forwarding.resting.extend(fec.lease.take().filter(|_| must_rest));
                 self.forwarding.leases -= 1;
                 if offer != Offer::Own {
                     self.backlog.extend(self.forwarding.starved.pop());

@@ -51,6 +51,8 @@ pub(crate) struct Labels {
     attributes: BTreeMap<FecId, Attributes>,
     addresses: BTreeSet<IpAddr>,
     subnets: BTreeSet<IpNetwork>,
+    /// Set whenever a message has cost a walk over every FEC.
+    pub(crate) walked: bool,
 }
 
 impl Labels {
@@ -64,6 +66,7 @@ impl Labels {
             attributes: BTreeMap::new(),
             addresses: BTreeSet::new(),
             subnets: BTreeSet::new(),
+            walked: false,
         }
     }
 
@@ -162,6 +165,7 @@ impl Labels {
         if peer.session.take().is_none() {
             return;
         }
+        peer.restarting = true;
         peer.stale_addresses.clone_from(&peer.addresses);
         for (id, fec) in self.table.iter() {
             match peer.received.get(id) {
@@ -188,8 +192,12 @@ impl Labels {
         }
         peer.addresses = &peer.addresses - &std::mem::take(&mut peer.stale_addresses);
         self.next_hops.outdated = true;
+        peer.restarting = false;
         if peer.session.is_none() {
             self.peers.remove(&id);
+        }
+        if !self.peers.values().any(|peer| peer.restarting) {
+            self.forwarding.resting.clear();
         }
     }
 

@@ -132,6 +132,7 @@ impl Labels {
             }
         }
         if !changed.is_empty() {
+            self.walked = true;
             self.backlog.extend(self.table.select(|fec| changed.contains(&fec.route)));
         }
     }

@@ -58,6 +58,8 @@ pub(super) enum Sent {
 pub(super) struct Peer {
     /// Absent while the peer restarts.
     pub(super) session: Option<Exchange>,
+    /// It may be using what was said in an earlier session.
+    pub(super) restarting: bool,
     pub(super) addresses: BTreeSet<IpAddr>,
     /// The addresses that it has not advertised again since its restart.
     pub(super) stale_addresses: BTreeSet<IpAddr>,
@@ -90,6 +92,8 @@ pub(super) struct Exchange {
     /// Ours, by message ID.
     pub(super) asked: BTreeMap<u32, FecId>,
     pub(super) refused: WorkSet,
+    /// Some of its labels were turned away, so those that are needed have to be asked for.
+    pub(super) overflowed: bool,
     /// It has said that it has no label resources.
     pub(super) exhausted: bool,
     /// We have said so.

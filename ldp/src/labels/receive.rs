@@ -69,7 +69,9 @@ impl Labels {
             return Err(StatusCode::MALFORMED_TLV_VALUE);
         }
         for element in elements {
-            match (message.kind, Scope::of(element)?) {
+            let scope = Scope::of(element)?;
+            self.walked |= matches!(scope, Scope::All(_));
+            match (message.kind, scope) {
                 (MessageType::LABEL_MAPPING, Scope::One(prefix)) => {
                     self.handle_mapping(inbound, prefix)?
                 }
@@ -101,6 +103,7 @@ impl Labels {
         match status.code {
             StatusCode::LABEL_RESOURCES_AVAILABLE if exchange.exhausted => {
                 exchange.exhausted = false;
+                self.walked = true;
                 exchange.pending.extend(self.table.select(|fec| fec.route.is_some()));
             }
             StatusCode::NO_LABEL_RESOURCES => exchange.exhausted = true,
@@ -153,6 +156,18 @@ impl Labels {
         if (peer.occupied >= config.max_bindings || peer.is_overweight()) && is_new() {
             inbound.counters.discard("too-many-bindings");
             release(inbound.out, prefix, label, Some(StatusCode::NO_LABEL_RESOURCES));
+            peer.session.iter_mut().for_each(|exchange| exchange.overflowed = true);
+            self.table
+                .find(prefix)
+                .into_iter()
+                .for_each(|id| peer.set_received(id, Received::Refused));
+            return Ok(());
+        }
+        let loops = attributes.show_a_loop(config);
+        // Such a FEC must not enter the table, where it would count towards no limit.
+        if loops && self.table.find(prefix).is_none() {
+            inbound.counters.refuse(StatusCode::LOOP_DETECTED);
+            release(inbound.out, prefix, label, Some(StatusCode::LOOP_DETECTED));
             return Ok(());
         }
 
@@ -162,7 +177,7 @@ impl Labels {
             Received::Held(old) if old != label => release(inbound.out, prefix, old, None),
             old => drop(pay_release(inbound.out, prefix, old)),
         }
-        if attributes.show_a_loop(config) {
+        if loops {
             inbound.counters.refuse(StatusCode::LOOP_DETECTED);
             peer.set_received(id, Received::Looping(label));
         } else if peer.is_overweight() {

@@ -193,6 +193,10 @@ impl Speaker {
         let local = self.config.transport(family).ok_or("address-family-off")?;
         require(id.router != self.config.router_id, "own-router-id")?;
         require(is_unicast(id.router.0.into()), "bad-ldp-identifier")?;
+        require(
+            !self.config.require_password || self.config.password(id).is_some(),
+            "no-password",
+        )?;
         require(is_unicast(arrival.source), "bad-source-address")?;
         let usable = is_unicast(hello.transport) && !is_link_local(hello.transport);
         require(usable && hello.transport != local, "bad-transport-address")?;

@@ -128,6 +128,8 @@ impl Speaker {
         self.prune_adjacencies(now, DownReason::Reconfigured);
         self.announce_all(now);
         for id in self.neighbor_ids() {
+            let is_refused = self.config.require_password && self.config.password(id).is_none();
+            self.drop_adjacencies(now, id, DownReason::Reconfigured, |_| is_refused);
             self.forgive(id);
             self.reconsider(now, id);
         }

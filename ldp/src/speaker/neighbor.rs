@@ -151,7 +151,12 @@ impl Speaker {
             return;
         };
         let old = std::mem::replace(&mut neighbor.key, key.clone());
-        self.actions.extend(old.map(|(address, _)| Action::Authenticate(address, None)));
+        if let Some((address, _)) = old {
+            // The listener knows keys by address, and another neighbour may have claimed the same.
+            let mut keys = self.neighbors.values().filter_map(|other| other.key.as_ref());
+            let remaining = keys.find(|key| key.0 == address).map(|key| key.1.clone());
+            self.actions.push_back(Action::Authenticate(address, remaining));
+        }
         if let Some((address, password)) = key {
             self.actions.push_back(Action::Authenticate(address, Some(password)));
             while let Some(unsigned) = self.unmatched_from(address) {

@@ -10,14 +10,15 @@ use super::{Action, ConnectionId, Speaker, Timer};
 use crate::labels::Inbound;
 use crate::outbox::Outbox;
 use crate::packet::{
-    DecodeError, FecElement, LdpId, Message, MessageType, Pdu, Status, StatusCode, Tlv, TlvType,
+    AddressFamily, DecodeError, FecElement, LdpId, Message, MessageType, Pdu, Status, StatusCode,
+    Tlv, TlvType,
 };
 use crate::{DownReason, Event, SessionState};
 
 /// How long TCP and the Initializations may take.
 const SETUP_TIME: Duration = Duration::from_secs(15);
-/// A wildcard costs a walk over every FEC. After one, its sender waits a millisecond for each so
-/// many FECs, which leaves most of the time to the other sessions.
+/// After a message that costs a walk over every FEC, its sender waits a millisecond for each so
+/// many of them, which leaves most of the time to the other sessions.
 const FECS_PER_MILLISECOND: usize = 10_000;
 
 #[derive(Debug)]
@@ -31,7 +32,8 @@ pub(super) struct Session {
     pub(super) on_demand: bool,
     pub(super) gtsm: bool,
     pub(super) capabilities: BTreeSet<TlvType>,
-    pub(super) end_of_lib: bool,
+    /// The families whose End-of-LIB is yet to come.
+    pub(super) awaited: BTreeSet<AddressFamily>,
     /// How long its labels outlive this session, and how long those of the last one now do.
     pub(super) reconnect_time: Option<Duration>,
     pub(super) recovery_time: Duration,
@@ -51,6 +53,7 @@ impl Session {
         state: SessionState,
     ) -> Self {
         Self {
+            awaited: transport.families.clone(),
             connection,
             transport,
             state,
@@ -59,7 +62,6 @@ impl Session {
             on_demand: false,
             gtsm: false,
             capabilities: BTreeSet::new(),
-            end_of_lib: false,
             reconnect_time: None,
             recovery_time: Duration::ZERO,
             outbox: Outbox::default(),
@@ -194,8 +196,22 @@ impl Speaker {
         }
     }
 
-    /// The state machine. An error ends the session.
+    /// Handles a message, and makes its sender wait if that took a walk over every FEC.
     fn receive(&mut self, now: Instant, id: LdpId, message: &Message) -> Result<(), DownReason> {
+        self.labels.walked = false;
+        self.step(now, id, message)?;
+        if self.labels.walked
+            && let pause @ 1.. = (self.labels.summary().fecs / FECS_PER_MILLISECOND) as u64
+            && let Some(session) = self.session_mut(id)
+        {
+            session.deferred = Some(VecDeque::new());
+            self.timers.set(Timer::Resume(id), now + Duration::from_millis(pause));
+        }
+        Ok(())
+    }
+
+    /// The state machine. An error ends the session.
+    fn step(&mut self, now: Instant, id: LdpId, message: &Message) -> Result<(), DownReason> {
         use SessionState::{Initialized, OpenRec, OpenSent, Operational};
 
         let Some(session) = self.neighbors.get_mut(&id).and_then(|n| n.session.as_mut()) else {
@@ -228,14 +244,6 @@ impl Speaker {
                 Ok(())
             }
             (Operational, _) => {
-                let pause = (self.labels.summary().fecs / FECS_PER_MILLISECOND) as u64;
-                let is_wildcard = |e: &FecElement| {
-                    matches!(e, FecElement::Wildcard | FecElement::TypedWildcard { .. })
-                };
-                if pause > 0 && message.fec().iter().any(is_wildcard) {
-                    session.deferred = Some(VecDeque::new());
-                    self.timers.set(Timer::Resume(id), now + Duration::from_millis(pause));
-                }
                 let (config, out, counters) =
                     (&self.config, &mut session.outbox, &mut self.counters);
                 self.labels.handle(&mut Inbound { config, peer: id, message, out, counters })
@@ -264,7 +272,10 @@ impl Speaker {
                 return session.refuse(message, error.status());
             }
             (Some(Status { code: StatusCode::END_OF_LIB, .. }), _) => {
-                if !std::mem::replace(&mut session.end_of_lib, true) {
+                let family = message.fec().first().and_then(FecElement::wildcard_family);
+                if family.is_some_and(|it| session.awaited.remove(&it))
+                    && session.awaited.is_empty()
+                {
                     self.actions.push_back(Action::Report(Event::EndOfLib(id)));
                 }
             }

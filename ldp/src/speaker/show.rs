@@ -39,7 +39,7 @@ impl Speaker {
                 capabilities: up.into_iter().flat_map(|s| s.capabilities.iter().copied()).collect(),
                 addresses,
                 bindings,
-                end_of_lib: up.is_some_and(|session| session.end_of_lib),
+                end_of_lib: up.is_some_and(|session| session.awaited.is_empty()),
                 restarting: self.timers.get(Timer::Stale(id)).is_some(),
                 last_down: neighbor.last_down,
             }

@@ -195,3 +195,34 @@ proptest! {
         prop_assert_eq!((puppet.node.speaker.summary().fecs, puppet.node.pool.in_use(), puppet.node.tables.len()), (fecs, 0, 0));
     }
 }
+
+#[test]
+fn a_label_turned_away_at_the_limit_is_asked_for_once_there_is_room() {
+    let mut network =
+        Network::line(3, |n, config| config.max_bindings = if n == 1 { 1 } else { 99 });
+    assert_eq!(network[1].ingress(loopback(3)), []);
+    network.reconfigure(1, |config| config.max_bindings = 99);
+    network.wait(15.0);
+    assert_eq!(network[1].ingress(loopback(3)).len(), 1);
+}
+
+#[test]
+fn looping_mappings_of_unknown_fecs_take_no_room() {
+    let mut puppet = Puppet::operational(|config| config.loop_detection = Some(8));
+    let fecs = puppet.node.speaker.summary().fecs;
+    let answer = puppet
+        .say(MessageType::LABEL_MAPPING, [fec(host(1)), label(16), Value::PathVector(vec![id(1)])]);
+    assert_eq!(statuses(&answer), [StatusCode::LOOP_DETECTED]);
+    assert_eq!(puppet.node.speaker.summary().fecs, fecs);
+}
+
+#[test]
+fn notifications_that_cost_a_walk_are_paced_too() {
+    let mut puppet = Puppet::operational(|_| {});
+    (0..20_000).for_each(|n| puppet.node.speaker.handle_route(host(n), &[]));
+    let codes = [StatusCode::NO_LABEL_RESOURCES, StatusCode::LABEL_RESOURCES_AVAILABLE];
+    puppet.write(&pdu(codes.map(|code| {
+        Message::new(MessageType::NOTIFICATION, 1, [Value::Status(Status::new(code))])
+    })));
+    assert!(!puppet.node.speaker.wants_input(puppet.connection.unwrap()));
+}

@@ -92,3 +92,14 @@ fn without_it_the_prefixes_that_a_crash_left_are_removed_at_once() {
     network.wait(0.0);
     assert_eq!(network[2].ingress(loopback(4)), []);
 }
+
+#[test]
+fn a_label_is_not_reused_while_a_restarting_neighbour_may_send_it() {
+    let mut network = Network::line(2, graceful);
+    network.silent.insert(2);
+    network.disconnect(2);
+    network.unroute(1, loopback(2));
+    assert_eq!(network[1].pool.in_use(), 1);
+    network.wait(60.0);
+    assert_eq!(network[1].pool.in_use(), 0);
+}

@@ -191,3 +191,35 @@ fn only_a_change_in_what_was_negotiated_restarts_a_session() {
     network.wait(2.0);
     assert_eq!(network.neighbor(1, 2).unwrap().keepalive_seconds, Some(30));
 }
+
+#[test]
+fn a_key_outlives_another_label_space_at_the_same_address() {
+    let mut puppet = Puppet::connected(|config| {
+        config.neighbors.entry(id(2)).or_default().password = "secret".to_owned().try_into().ok();
+    });
+    let mut other = Pdu::decode(&hello(3, 0, [])).unwrap();
+    other.sender.label_space = 1;
+    puppet.datagram(arrival(), &other.to_bytes());
+    puppet.wait(4.0);
+    assert_eq!(puppet.node.speaker.neighbors(puppet.now).len(), 1);
+    assert!(!puppet.actions.iter().any(|action| matches!(action, Action::Authenticate(_, None))));
+}
+
+#[test]
+fn a_password_can_be_required_of_every_neighbour() {
+    let mut network = Network::line(2, |_, _| {});
+    network.reconfigure(1, |config| config.require_password = true);
+    network.wait(6.0);
+    assert!(network.neighbor(1, 2).is_none() && network[1].discarded("no-password") > 0);
+}
+
+#[test]
+fn only_the_end_of_lib_of_the_sessions_prefixes_counts() {
+    let mut puppet = Puppet::operational(|_| {});
+    for (family, complete) in [(AddressFamily::IPV6, false), (AddressFamily::IPV4, true)] {
+        let status = Value::Status(Status::new(StatusCode::END_OF_LIB));
+        puppet
+            .say(MessageType::NOTIFICATION, [status, Value::fec(FecElement::all_prefixes(family))]);
+        assert_eq!(puppet.view().end_of_lib, complete);
+    }
+}

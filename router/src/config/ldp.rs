@@ -57,6 +57,8 @@ pub struct LdpConfig {
     pub hop_limit: u8,
     /// Whether GTSM is offered and enforced.
     pub gtsm: bool,
+    /// Whether neighbours without a password are ignored.
+    pub require_password: bool,
     /// Whether labels outlive a restart, this router's or a neighbour's.
     pub graceful_restart: bool,
     /// How long a restart may take.
@@ -132,6 +134,7 @@ impl Default for LdpConfig {
             loop_detection: false,
             hop_limit: 64,
             gtsm: speaker.gtsm,
+            require_password: speaker.require_password,
             graceful_restart: false,
             reconnect_time: restart.reconnect,
             recovery_time: restart.recovery,
@@ -167,6 +170,7 @@ impl Config {
             GracefulRestart { reconnect: own.reconnect_time, recovery: own.recovery_time };
         speaker.graceful_restart = own.graceful_restart.then_some(restart);
         (speaker.advertise, speaker.accept) = (own.advertise.clone(), own.accept.clone());
+        speaker.require_password = own.require_password;
         speaker.max_bindings = own.max_bindings;
         for LdpNeighborConfig { router_id, password, advertise, accept } in own.neighbors.clone() {
             let neighbor = speaker.neighbors.entry(router_id).or_default();
