@@ -181,12 +181,15 @@ impl Filters {
     }
 }
 
-/// aya parses the kernel's BTF, needed or not, and glibc would keep those megabytes for ever.
+/// aya parses the kernel's BTF, needed or not, and glibc would keep those megabytes for ever. Having
+/// seen them freed, it would also keep blocks that large in its heap from then on, where each table
+/// that grows leaves its old copy behind. Setting the threshold to its default prevents that.
 fn return_freed_memory() {
     #[cfg(target_env = "gnu")]
     #[allow(unsafe_code)]
-    // SAFETY: it has no preconditions, and takes the allocator's own locks.
+    // SAFETY: neither has preconditions, and both take the allocator's own locks.
     unsafe {
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
         libc::malloc_trim(0);
     }
 }
