@@ -13,6 +13,7 @@ mod freertr;
 mod frr_ospf;
 mod kernel_mpls;
 mod lab;
+mod ldp;
 mod oam;
 mod planning;
 mod recovery;

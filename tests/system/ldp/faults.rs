@@ -103,7 +103,8 @@ fn a_neighbour_that_floods_and_never_reads_holds_nobody_up_and_is_dropped() -> R
         lab.wait_for("r1", "ldp neighbors", |all| {
             all[1]["last_down"] == "the neighbor stopped reading"
         })?;
-        anyhow::Ok(drop(flood.join()))
+        _ = flood.join();
+        anyhow::Ok(())
     })?;
     expect_no_session_lost(&lab, "r2")
 }
