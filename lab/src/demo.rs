@@ -38,9 +38,7 @@ pub fn network(scheme: &str) -> Result<Network> {
     }
     network.host("h1", "r1").host("h2", "r6");
     network.configure_all("recovery.wait-to-restore = '500ms'")?;
-    let segments = "segments = [{ branch = 'r2', merge = 'r5' }, { branch = 'r1', merge = 'r6' }]";
-    let settings = quick_return(scheme) + if scheme == "segment" { segments } else { "" };
-    network.tunnel("r1", "r6", &settings)?;
+    network.tunnel("r1", "r6", &quick_return(scheme))?;
     Ok(network)
 }
 
