@@ -301,7 +301,11 @@ fn a_network_moves_from_its_file_to_ospf_and_restarts_there_without_loss() -> Re
         lab.kill(router)?;
         lab.start(BINARY, &[router])?;
         wait_for_all(&lab, router, "lsps r1-r3", |it| it["state"] == "up")?;
-        wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true)?;
+        wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true).with_context(|| {
+            let shown = ["ospf", "topology", "backups", "events"]
+                .map(|it| lab.cli("r1", &format!("show {it}")).unwrap_or_default());
+            format!("after {router} restarted:\n{}", shown.concat())
+        })?;
     }
     wait_for_unreserved(&lab, "r4", ["10.255.0.1", "10.255.0.2"], 90)?;
     assert_eq!(traffic.finish()?.lost, 0);

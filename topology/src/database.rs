@@ -130,14 +130,18 @@ impl Topology {
         }
     }
 
-    /// Takes on the routers and links of `new`. Links that stay keep their IDs and their state.
+    /// Takes on the routers and links of `new`. Links that stay, or come back, keep their IDs and
+    /// their state.
     pub fn update(&mut self, new: &Topology) {
-        let known = std::mem::take(&mut self.by_address);
+        let slots = (0..).map(LinkId).zip(&self.slots);
+        let known: BTreeMap<_, _> =
+            slots.flat_map(|(id, slot)| slot.link.ends.map(|end| (end.address, id))).collect();
+        self.by_address.clear();
         self.nodes.clone_from(&new.nodes);
         self.leaving = new.nodes.keys().map(|&router| (router, Vec::new())).collect();
         self.slots.iter_mut().for_each(|slot| slot.retired = true);
         for Slot { link, advertised, .. } in new.slots.iter().filter(|slot| !slot.retired) {
-            let kept = known.get(&link.ends[0].address).map(|hop| hop.link());
+            let kept = known.get(&link.ends[0].address).copied();
             match kept.filter(|&id| link.ends.iter().all(|end| self.link(id).ends.contains(end))) {
                 Some(id) => {
                     let slot = &mut self.slots[id.0 as usize];

@@ -122,7 +122,8 @@ fn tidy(value: &mut Value, with_secrets: bool) {
         Value::Object(fields) => {
             fields.retain(|_, value| !value.is_null());
             for (key, value) in fields {
-                if !with_secrets && (key.contains("secret") || key.contains("password")) {
+                let is_secret = key.contains("secret") || key.contains("password");
+                if is_secret && !with_secrets && !value.is_boolean() {
                     *value = json!({"hidden": true});
                 }
                 tidy(value, with_secrets);

@@ -1,6 +1,5 @@
 //! `show backups` and `show protection`.
 
-use std::ops::Bound;
 use std::time::Instant;
 
 use serde::Serialize;
@@ -90,8 +89,10 @@ impl Router {
             working_lsp: State::of(!status.failed[0]),
             protection_lsp: State::of(!status.failed[1]),
         };
-        let pairs = self.tunnels.from(Bound::Unbounded).filter_map(|id| self.tunnels.pair(id));
+        let mut pairs: Vec<_> = self.tunnels.pairs().collect();
+        pairs.sort_by_key(|pair| &pair.config.name);
         let heads = pairs
+            .into_iter()
             .map(|pair| row(&pair.config.name, pair.config.protection, Role::Head, pair.status));
         let sinks = self.sinks.by_session.values();
         heads

@@ -56,6 +56,10 @@ impl Tunnels {
         self.pairs.get(&id).map(Box::as_ref)
     }
 
+    pub(crate) fn pairs(&self) -> impl Iterator<Item = &Pair> {
+        self.pairs.values().map(Box::as_ref)
+    }
+
     /// One side's LSP, while it is up.
     pub(crate) fn side(&self, pair: &Pair, side: Side) -> Option<&Instance> {
         self.get(pair.sides[side as usize])?.current.as_ref()

@@ -8,7 +8,7 @@ use switchback_mpls::LabelStack;
 use switchback_mpls::fib::{Entry, Key, Leg, Origin, TunnelId, Via};
 use switchback_recovery::selector::Side;
 use switchback_rsvp_te::packet::{
-    Affinities, ErrorSpec, Priorities, Private, Problem, SessionAttribute,
+    self, Affinities, ErrorSpec, Object, Priorities, Private, Problem, SessionAttribute,
 };
 use switchback_rsvp_te::{LspId, Request};
 use switchback_topology::Diversity;
@@ -359,6 +359,13 @@ impl Router {
                 .extend(config.guaranteed.then(|| Private::new(objects::GUARANTEED, Vec::new())));
         }
         request.private.extend(self.trail_object(id.0, config.oam));
+        if config.protection == Protection::Reroute {
+            // RFC 4872 §11.
+            let scheme = packet::Protection::REROUTING;
+            request
+                .objects
+                .push(Object::Protection(packet::Protection { scheme, ..Default::default() }));
+        }
         if config.protection == Protection::Facility {
             request.flags = SessionAttribute::LOCAL_PROTECTION | SessionAttribute::NODE_PROTECTION;
         }

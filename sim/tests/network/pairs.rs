@@ -284,3 +284,30 @@ fn a_restarted_head_withdraws_its_command_and_is_obeyed_again() {
     command(&mut net, 'A', Force).unwrap();
     net.await_path('A', 1, "ADC", ms(10));
 }
+
+#[test]
+fn each_scheme_is_signalled_with_its_protection_type_and_flags() {
+    use switchback_rsvp_te::packet::{Class, Object};
+    let schemes = [
+        ("reroute", 0x01, None),
+        ("1+1", 0x08, Some(0x60)),
+        ("packet-1+1", 0x08, Some(0x60)),
+        ("1:1", 0x04, Some(0x60)),
+        ("shared-mesh", 0x02, Some(0xC0)),
+    ];
+    for (scheme, code, protecting) in schemes {
+        let net = ring(scheme, "oam = { probe = 'cv' }");
+        let seen_at = |router| match net
+            .at(router)
+            .speaker()
+            .lsps(None)
+            .next()?
+            .path_object(Class::PROTECTION)?
+        {
+            Object::Protection(object) => Some((object.scheme, object.flags)),
+            _ => None,
+        };
+        assert_eq!(seen_at('B').unwrap().0, code, "{scheme}");
+        assert_eq!(seen_at('D'), protecting.map(|flags| (code, flags)), "{scheme}");
+    }
+}

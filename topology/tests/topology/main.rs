@@ -107,3 +107,15 @@ fn files_saved_on_windows_load_and_a_legacy_code_page_is_named() {
         (Some(2), "is not UTF-8 text: save it as UTF-8")
     );
 }
+
+#[test]
+fn a_link_that_leaves_and_comes_back_is_the_same_link() {
+    let mut topology = parse(TRIANGLE).unwrap();
+    let hop = |topology: &Topology| topology.hop_from("10.0.3.1".parse().unwrap());
+    let before = hop(&topology).unwrap();
+    topology.update(&parse(&TRIANGLE.replace("10.0.3.", "10.0.4.")).unwrap());
+    assert_eq!(hop(&topology), None);
+    topology.update(&parse(TRIANGLE).unwrap());
+    assert_eq!(hop(&topology), Some(before));
+    assert!(topology.is_whole(&[before]));
+}
