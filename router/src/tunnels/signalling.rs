@@ -359,13 +359,6 @@ impl Router {
                 .extend(config.guaranteed.then(|| Private::new(objects::GUARANTEED, Vec::new())));
         }
         request.private.extend(self.trail_object(id.0, config.oam));
-        if config.protection == Protection::Reroute {
-            // RFC 4872 §11.
-            let scheme = packet::Protection::REROUTING;
-            request
-                .objects
-                .push(Object::Protection(packet::Protection { scheme, ..Default::default() }));
-        }
         if config.protection == Protection::Facility {
             request.flags = SessionAttribute::LOCAL_PROTECTION | SessionAttribute::NODE_PROTECTION;
         }
