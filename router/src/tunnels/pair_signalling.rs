@@ -4,6 +4,7 @@ use switchback_mpls::Bandwidth;
 use switchback_mpls::fib::TunnelId;
 use switchback_recovery::ledger::{Needs, Risk};
 use switchback_recovery::selector::Side;
+use switchback_rsvp_te::LspId;
 use switchback_rsvp_te::packet::{self, Association, Class, Object, Private, RouteHop};
 use switchback_topology::{Diversity, Hop};
 
@@ -136,6 +137,19 @@ impl Router {
                 }
                 self.put_private(lsp, objects::SINK, instruction.clone());
             }
+        }
+    }
+
+    /// An LSP that is rerouted in full has no partner, and is associated with itself (RFC 4872 §11.2).
+    pub(super) fn mark_reroutable(&mut self, id: LspId) {
+        let Some(lsp) = self.speaker.lsp(id) else { return };
+        let protection =
+            packet::Protection { scheme: packet::Protection::REROUTING, ..Default::default() };
+        let association =
+            Association { kind: RECOVERY, id: lsp.sender().lsp_id, source: self.id.0 };
+        let objects = vec![Object::Protection(protection), Object::Association(association)];
+        if let Err(error) = self.speaker.set_objects(self.now, id, &CLASSES, objects) {
+            tracing::warn!(%error, "an LSP could not be marked as reroutable");
         }
     }
 

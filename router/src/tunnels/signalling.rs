@@ -8,7 +8,7 @@ use switchback_mpls::LabelStack;
 use switchback_mpls::fib::{Entry, Key, Leg, Origin, TunnelId, Via};
 use switchback_recovery::selector::Side;
 use switchback_rsvp_te::packet::{
-    self, Affinities, ErrorSpec, Object, Priorities, Private, Problem, SessionAttribute,
+    Affinities, ErrorSpec, Priorities, Private, Problem, SessionAttribute,
 };
 use switchback_rsvp_te::{LspId, Request};
 use switchback_topology::Diversity;
@@ -63,6 +63,9 @@ impl Router {
         };
         match self.speaker.signal(self.now, self.request(id, tunnel, &plan)) {
             Ok(lsp) => {
+                if tunnel.config.protection == Protection::Reroute {
+                    self.mark_reroutable(lsp);
+                }
                 self.tunnels.by_lsp.insert(lsp, id);
                 self.tunnels.candidates += 1;
                 tunnel.candidate = Some(Instance { lsp, plan });
