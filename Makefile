@@ -5,7 +5,7 @@ BUILD_PACKAGES := build-essential clang libbpf-dev linux-libc-dev
 DEMO_PACKAGES  := $(BUILD_PACKAGES) iproute2
 GUEST_PACKAGES := busybox-static cpio kmod qemu-system-x86 xz-utils
 BENCH_PACKAGES := $(DEMO_PACKAGES) frr iperf3 time $(GUEST_PACKAGES)
-TEST_PACKAGES  := $(BENCH_PACKAGES) bird2 chromium ethtool iputils-ping nftables socat tcpdump traceroute tshark
+TEST_PACKAGES  := $(BENCH_PACKAGES) bird2 chromium ethtool iputils-ping nftables prometheus socat tcpdump traceroute tshark
 
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
