@@ -12,6 +12,7 @@ mod report;
 pub mod study;
 
 pub use failure::FailureKind;
+pub use report::{PAGE_SCRIPT, PAGE_STYLE};
 
 use switchback_mpls::Bandwidth;
 

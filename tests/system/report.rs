@@ -1,27 +1,26 @@
 //! The simulator's report, in a real browser.
 
 use std::fs;
-use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
-use serde_json::{Value, json};
+use anyhow::Result;
+use serde_json::json;
 
+use crate::browser::Browser;
 use crate::planning::Desk;
+use crate::sandbox::Sandbox;
 
 const NAMES: [&str; 4] =
     ["</script><img src=x onerror=\"window.ran=1\">", "=SUM(1,2)", "{STUDY} <!-- &amp;", "Łódź"];
 
-/// Does what a reader would, and leaves what it saw in the page's title, as a list of bytes.
-const READER: &str = r##"<script>
-const all = (selector) => [...document.querySelectorAll(selector)];
-const click = (element) => element.dispatchEvent(new MouseEvent("click"));
+/// Does what a reader would, and gives what it saw.
+const READER: &str = r##"
 const look = () => ({
   failure: all("#failure")[0].selectedOptions[0].text,
   rows: all("#lsps tr").slice(1).map((row) => row.lastChild.textContent),
   after: all("#map .after")[0].getAttribute("d").split(/[ML]/).length - 1,
   drawn: all("#map .after")[0].getTotalLength() > 0,
 });
-const seen = { names: all("#map text").map((text) => text.textContent), dots: all("#tradeoff circle").length };
+const seen = { names: texts("#map text"), dots: all("#tradeoff circle").length };
 click(all("#map path.target")[0]);
 seen.link = look();
 click(all("#lsps tr")[1]);
@@ -29,8 +28,7 @@ seen.alone = look();
 click(all("#map circle")[3]);
 seen.node = look();
 seen.hurt = window.ran !== undefined || all("img").length > 0;
-document.title = `SEEN[${new TextEncoder().encode(JSON.stringify(seen))}]SEEN`;
-</script>"##;
+seen"##;
 
 #[test]
 fn picking_a_failure_shows_its_reroutes_and_names_stay_text() -> Result<()> {
@@ -49,27 +47,9 @@ fn picking_a_failure_shows_its_reroutes_and_names_stay_text() -> Result<()> {
 
     let page = fs::read_to_string(desk.path("report.html"))?;
     assert!(!page.contains("http://") && !page.contains("https://"));
-    desk.write("read.html", &page.replace("</body>", &format!("{READER}</body>")))?;
-    // In a network namespace of its own, it could load nothing else if it tried.
-    let output = Command::new("unshare")
-        .args([
-            "--net",
-            "timeout",
-            "120",
-            "chromium",
-            "--headless",
-            "--no-sandbox",
-            "--disable-gpu",
-            "--dump-dom",
-        ])
-        .arg(format!("--user-data-dir={}", desk.path("profile").display()))
-        .arg(format!("file://{}", desk.path("read.html").display()))
-        .output()?;
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let dom = String::from_utf8(output.stdout)?;
-    let title = dom.split("</title>").next().and_then(|head| head.split("SEEN").nth(1));
-    let bytes: Vec<u8> = serde_json::from_str(title.context("the page's script failed")?)?;
-    let seen: Value = serde_json::from_slice(&bytes)?;
+    let sandbox = Sandbox::new()?;
+    let url = format!("file://{}", desk.path("report.html").display());
+    let seen = Browser::open(&sandbox, &url)?.evaluate(READER)?;
 
     assert_eq!(
         (&seen["names"], &seen["dots"], &seen["hurt"]),

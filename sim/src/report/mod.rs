@@ -5,6 +5,11 @@ use std::io::{self, Write};
 
 use crate::study::Study;
 
+/// The colours and tables of the report, for other pages that are to look like it.
+pub const PAGE_STYLE: &str = include_str!("base.css");
+/// The JavaScript with which it makes elements, fills tables and lays out a map.
+pub const PAGE_SCRIPT: &str = include_str!("base.js");
+
 const COLUMNS: [&str; 10] = [
     "scheme",
     "failure",
@@ -21,7 +26,9 @@ const COLUMNS: [&str; 10] = [
 impl Study {
     /// Writes one HTML file that needs nothing else.
     pub fn write_html(&self, mut out: impl Write) -> io::Result<()> {
-        let page = include_str!("page.html").replace("{SCRIPT}", include_str!("page.js"));
+        let script = [PAGE_SCRIPT, include_str!("page.js")].concat();
+        let page =
+            include_str!("page.html").replace("{STYLE}", PAGE_STYLE).replace("{SCRIPT}", &script);
         // Without a `<`, no name can end the element that carries the study.
         let study = serde_json::to_string(self)?.replace('<', "\\u003c");
         out.write_all(page.replacen("{STUDY}", &study, 1).as_bytes())

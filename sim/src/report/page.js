@@ -1,36 +1,10 @@
-// Draws the study that the page carries. Names only ever become text nodes, never markup.
+// Draws the study that the page carries.
 "use strict";
 
-const $ = (id) => document.getElementById(id);
 const study = JSON.parse($("study").textContent);
 const COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#8a6fd1", "#8c8c8c", "#a6761d", "#e7298a"];
 const colour = (index) => COLOURS[index % COLOURS.length];
-const figure = (value, digits = 1) => value?.toLocaleString("en", { maximumFractionDigits: digits }) ?? "-";
 const percent = (share) => (share === null ? "-" : `${figure(Math.floor(share * 1000) / 10)}%`);
-
-/** @type {(parent: Element, tag: string, attributes?: object, text?: string) => Element} */
-function add(parent, tag, attributes = {}, text = "") {
-  const element = document.createElementNS(parent.namespaceURI, tag);
-  Object.entries(attributes).forEach(([name, value]) => element.setAttribute(name, value));
-  element.textContent = text;
-  return parent.appendChild(element);
-}
-
-/** Fills a table and returns its rows. A heading that starts with `#` marks a column of numbers.
- * @type {(table: Element, headings: string[], rows: string[][], choose?: (row: number) => void) => Element[]} */
-function fill(table, headings, rows, choose) {
-  table.replaceChildren();
-  const style = (column) => ({ class: headings[column].startsWith("#") ? "number" : "" });
-  const head = add(table, "tr");
-  headings.forEach((heading, column) => add(head, "th", style(column), heading.replace("#", "")));
-  return rows.map((cells, index) => {
-    const row = add(table, "tr", choose ? { tabindex: 0 } : {});
-    cells.forEach((cell, column) => add(row, "td", style(column), cell));
-    row.onclick = () => choose?.(index);
-    row.onkeydown = (event) => event.key === "Enter" && choose?.(index);
-    return row;
-  });
-}
 
 // Plots
 
@@ -102,36 +76,11 @@ function drawPlots() {
 
 // The map
 
-/** Coordinates for a network that has none: each distance is pulled toward the hops between. */
-function spread(ends) {
-  const count = study.nodes.length;
-  const neighbours = study.nodes.map(() => []);
-  ends.forEach(([a, b]) => (neighbours[a].push(b), neighbours[b].push(a)));
-  const hops = study.nodes.map((_, from) => {
-    const found = new Map([[from, 0]]);
-    found.forEach((far, node) => neighbours[node].forEach((next) => found.has(next) || found.set(next, far + 1)));
-    return found;
-  });
-  const places = study.nodes.map((_, i) => [Math.cos(i * 2.4), Math.sin(i * 2.4)].map((v) => v * Math.sqrt(i + 1)));
-  for (let step = 100; step > 0.05; step *= 0.85) {
-    places.forEach((p, i) => places.slice(0, i).forEach((q, j) => {
-      const wanted = hops[i].get(j) ?? Math.sqrt(count);
-      const apart = Math.hypot(p[0] - q[0], p[1] - q[1]) || 1e-6;
-      const pull = (Math.min(1, step / wanted ** 2) * (apart - wanted)) / apart / 2;
-      for (const axis of [0, 1]) {
-        const shift = (p[axis] - q[axis]) * pull;
-        [p[axis], q[axis]] = [p[axis] - shift, q[axis] + shift];
-      }
-    }));
-  }
-  return places;
-}
-
 /** Where each node is drawn. One without coordinates goes among its neighbours. */
 function layOut(ends) {
   const given = study.nodes.map((node) => node.position);
   const known = given.filter(Boolean);
-  const raw = known.length * 2 > given.length && new Set(known.map(String)).size > 1 ? given : spread(ends);
+  const raw = known.length * 2 > given.length && new Set(known.map(String)).size > 1 ? given : spread(given.length, ends);
   const range = (axis) => raw.filter(Boolean).map((place) => place[axis]).sort((a, b) => a - b);
   const [xs, ys] = [range(0), range(1)];
   const scale = 520 / (Math.max(xs.at(-1) - xs[0], ys.at(-1) - ys[0]) || 1);
@@ -148,15 +97,7 @@ function layOut(ends) {
 const indexOf = new Map(study.nodes.map((node, index) => [node.name, index]));
 const ends = study.links.map((link) => [indexOf.get(link.a), indexOf.get(link.b)]);
 const places = layOut(ends);
-const parallels = new Map();
-// Parallel links bow out, each further than the last.
-const shapes = ends.map((pair) => {
-  const key = String(pair.toSorted());
-  const bow = parallels.get(key) ?? 0;
-  parallels.set(key, bow + 0.15);
-  const [[x1, y1], [x2, y2]] = pair.toSorted().map((node) => places[node]);
-  return `M${x1},${y1}Q${(x1 + x2) / 2 + (y2 - y1) * bow},${(y1 + y2) / 2 - (x2 - x1) * bow} ${x2},${y2}`;
-});
+const shapes = curves(ends, places);
 
 function drawMap(scheme, failure, lsps) {
   const map = $("map");
