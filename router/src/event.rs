@@ -16,7 +16,7 @@ pub struct Event {
     pub subject: String,
     /// The rest, in words.
     pub message: String,
-    /// How a link's failure or repair was noticed, if by this router.
+    /// How a link's failure or repair was noticed, if by this router; or why else traffic switched.
     pub cause: Option<Cause>,
     /// For a stage of recovery, the time since the failure was detected.
     #[serde(rename = "elapsed_ms", serialize_with = "as_milliseconds")]

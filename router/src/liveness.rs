@@ -14,7 +14,7 @@ pub struct Liveness {
     pub cause: Cause,
 }
 
-/// How a link's failure or repair was noticed.
+/// How a link's failure or repair was noticed, or what else moved a selector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
@@ -23,4 +23,8 @@ pub enum Cause {
     Carrier,
     /// The BFD session went down or came up.
     Bfd,
+    /// An LSP's probes or its signalling failed, with no link known to be down.
+    SignalFail,
+    /// An operator asked for it.
+    Command,
 }

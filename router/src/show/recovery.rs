@@ -53,6 +53,8 @@ pub struct GroupRow {
     pub backups: Vec<String>,
     /// Which way their traffic leaves this router.
     pub active: Active,
+    /// The backup that carries it, if one does.
+    pub active_backup: Option<String>,
     /// The wait that is left before they return to a repaired route.
     pub restore_in_seconds: Option<f64>,
 }
@@ -138,6 +140,7 @@ impl Router {
             bandwidth: group.bandwidth(),
             backups: group.backups().map(|backup| self.backup_name(backup)).collect(),
             active: Active::of(group.active_backup().is_some()),
+            active_backup: group.active_backup().map(|backup| self.backup_name(backup)),
             restore_in_seconds: group
                 .restore_at()
                 .map(|at| at.saturating_duration_since(now).as_millis() as f64 / 1e3),

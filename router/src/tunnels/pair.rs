@@ -246,7 +246,14 @@ impl Router {
                 format!("to the working LSP, on {}", status.request),
             ),
         };
-        self.outbox.event(self.since_failure(event, left));
+        let mut event = self.since_failure(event, left);
+        if event.kind == EventKind::Switched && event.elapsed.is_none() {
+            event.cause = Some(match status.request {
+                Request::ForcedSwitch | Request::ManualSwitch => crate::Cause::Command,
+                _ => crate::Cause::SignalFail,
+            });
+        }
+        self.outbox.event(event);
     }
 
     fn write_pair(&mut self, id: TunnelId, pair: &Pair, is_up: bool) {
