@@ -6,8 +6,8 @@ use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use serde_json::Value;
-use switchback_daemon::control::{self, Request, Subject};
+use serde_json::{Value, json};
+use switchback_daemon::control::{self, Request, Subject, TunnelEdit};
 
 use crate::render;
 
@@ -31,13 +31,21 @@ pub(crate) fn run(socket: &Path, request: &Request, json: bool) -> Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     match request {
         Request::Show(Subject::Config { .. }) if json => writeln!(out, "{:#}", rows[0]),
-        Request::Show(Subject::Config { .. }) => {
-            write!(out, "{}", toml::to_string(&rows[0]).context("TOML cannot hold this")?)
-        }
+        Request::Show(Subject::Config { .. }) => write!(out, "{}", toml_of(&rows[0])?),
         _ if json => writeln!(out, "{rows:#}"),
+        Request::Show(Subject::Metrics) => write!(out, "{}", rows[0].as_str().unwrap_or_default()),
+        // The blank line lets it be appended to a file whose last line has no end.
+        Request::Tunnel(TunnelEdit::Add(_)) => {
+            write!(out, "\n{}", toml_of(&json!({"tunnel": rows}))?)
+        }
         Request::Show(Subject::Ospf) => render::detail(&mut out, &rows),
+        Request::Reload if rows[0].is_object() => render::summary(&mut out, &rows),
         Request::Show(_) if !in_full => render::summary(&mut out, &rows),
         _ => render::detail(&mut out, &rows),
     }?;
     Ok(out.flush()?)
+}
+
+fn toml_of(value: &Value) -> Result<String> {
+    toml::to_string(value).context("TOML cannot hold this")
 }

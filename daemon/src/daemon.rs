@@ -12,6 +12,7 @@ use switchback_dataplane::{Dataplane, Options};
 use switchback_mpls::LabelPool;
 use switchback_router::config::Config;
 use switchback_router::{Event, Router};
+use switchback_topology::Topology;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use tokio::task::spawn_blocking;
@@ -39,6 +40,7 @@ pub(crate) struct Daemon {
     pub(crate) events: watch::Sender<EventLog>,
     /// The configuration in force. A task that has settings of its own subscribes to it.
     pub(crate) config: watch::Sender<Arc<Config>>,
+    pub(crate) edits: RefCell<control::Edits>,
     config_path: PathBuf,
 }
 
@@ -95,6 +97,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         ldp: ldp.clone(),
         events: watch::Sender::default(),
         config: watch::Sender::new(config.clone()),
+        edits: RefCell::default(),
         config_path: std::path::absolute(config_path)?,
     });
     let probes = ProbeThread::start(&shared)?;
@@ -141,11 +144,12 @@ impl Daemon {
         self.events.send_modify(|log| log.push(time, event));
     }
 
-    /// Applies the file again. If anything in it is wrong, nothing changes.
-    pub(crate) async fn reload(&self) -> Result<()> {
+    /// Applies the file again, and says which run-time changes that undid. If anything in the file
+    /// is wrong, nothing changes.
+    pub(crate) async fn reload(&self) -> Result<Vec<control::Undone>> {
         let path = self.config_path.clone();
-        let (new, mut topology) = spawn_blocking(move || Config::load(&path)).await??;
-        let (new, old) = (Arc::new(new), self.config.borrow().clone());
+        let (new, topology) = spawn_blocking(move || Config::load(&path)).await??;
+        let old = self.config.borrow().clone();
         let fixed = [
             ("router-id", new.router_id == old.router_id),
             ("control-socket", new.control_socket == old.control_socket),
@@ -158,6 +162,16 @@ impl Daemon {
         if let Some((key, _)) = fixed.iter().find(|(_, is_same)| !is_same) {
             bail!("{}: `{key}` has changed, which takes a restart", self.config_path.display());
         }
+        let undone = self.edits.borrow().undone_by(&old, &new);
+        self.apply(Arc::new(new), topology)?;
+        self.edits.take();
+        undone.iter().for_each(|it| warn!(tunnel = ?it.tunnel, "{}", it.change));
+        info!("reloaded {}", self.config_path.display());
+        Ok(undone)
+    }
+
+    /// Puts a checked configuration in force.
+    pub(crate) fn apply(&self, new: Arc<Config>, mut topology: Topology) -> Result<()> {
         if new.ospf().is_some() {
             topology = self.shared.read(|router| router.topology().clone());
         }
@@ -169,7 +183,6 @@ impl Daemon {
         self.shared.step(|router, now| router.reconfigure(now, new.clone(), &topology));
         self.reconfigure_oam(&new, &topology);
         self.config.send_replace(new);
-        info!("reloaded {}", self.config_path.display());
         Ok(())
     }
 

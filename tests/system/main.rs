@@ -3,6 +3,7 @@
 //! They assert what happens and never how fast; speed is for the benchmarks.
 
 mod bfd;
+mod browser;
 mod cli;
 mod common;
 mod daemon;
@@ -17,8 +18,11 @@ mod ldp;
 mod oam;
 mod planning;
 mod recovery;
+mod released;
 mod reload;
 mod report;
 mod rsvp;
+mod sandbox;
 mod schemes;
+mod tunnel;
 mod twin;

@@ -12,6 +12,7 @@ mod request;
 mod rows;
 mod server;
 mod show;
+mod tunnel;
 
 pub use client::send;
 pub use ldp::LdpSubject;
@@ -21,6 +22,8 @@ pub use protect::Order;
 pub use request::{Name, Request, RsvpSubject, Subject};
 pub(crate) use rows::Pages;
 use serde::{Deserialize, Serialize};
+pub(crate) use tunnel::{Edits, Undone};
+pub use tunnel::{NewTunnel, TunnelEdit};
 
 /// A line of an answer.
 #[derive(Serialize, Deserialize)]

@@ -4,7 +4,7 @@
 use clap::{Args, Subcommand};
 use serde::{Deserialize, Serialize};
 
-use super::{Echo, LdpSubject, Order};
+use super::{Echo, LdpSubject, Order, TunnelEdit};
 
 /// A command for a running daemon.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, Subcommand)]
@@ -18,6 +18,9 @@ pub enum Request {
     Protect(Order),
     /// Apply the configuration file again, changing only what has changed
     Reload,
+    /// Add or remove a tunnel, until the next reload or restart
+    #[command(subcommand)]
+    Tunnel(TunnelEdit),
     /// Send LSP pings down a tunnel or an LDP LSP
     Ping(Echo),
     /// Trace a tunnel or an LDP LSP hop by hop
@@ -70,6 +73,8 @@ pub enum Subject {
         #[arg(long)]
         secrets: bool,
     },
+    /// What Prometheus is served
+    Metrics,
 }
 
 /// What `show rsvp` can show.

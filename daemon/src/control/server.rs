@@ -48,6 +48,7 @@ async fn execute(daemon: &Daemon, request: Request, rows: &mut Rows) -> Result<(
         Request::Ping(echo) => super::ping::run(daemon, echo, false, rows).await,
         Request::Traceroute(echo) => super::ping::run(daemon, echo, true, rows).await,
         Request::Protect(order) => super::protect::execute(&daemon.shared, order, rows).await,
-        Request::Reload => daemon.reload().await.context("nothing was reloaded"),
+        Request::Reload => rows.send(daemon.reload().await.context("nothing was reloaded")?).await,
+        Request::Tunnel(edit) => super::tunnel::execute(daemon, edit, rows).await,
     }
 }

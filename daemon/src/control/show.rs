@@ -46,6 +46,7 @@ pub(super) async fn show(daemon: &Daemon, subject: Subject, rows: &mut Rows) -> 
         Subject::Oam(name) => rows.only(name).send(crate::oam::rows(shared)).await,
         Subject::Forwarding(name) => forwarding(daemon, name, rows).await,
         Subject::Events { name, follow } => events(daemon, follow, rows.only(name)).await,
+        Subject::Metrics => rows.send([crate::metrics::text(shared, &daemon.ldp).await?]).await,
         Subject::Config { secrets } => {
             let mut config = serde_json::to_value(&*daemon.config.borrow())?;
             tidy(&mut config, secrets);

@@ -19,6 +19,7 @@ use socket2::SockRef;
 use switchback_router::{Event, EventKind};
 use tokio::net::{TcpListener, TcpSocket};
 
+pub(crate) use self::scrape::text;
 use crate::ldp::Ldp;
 use crate::shared::Shared;
 
@@ -63,7 +64,7 @@ impl Metrics {
             )?,
             switchovers: counter(
                 "switchback_switchovers_total",
-                "Protection groups moved to a backup, by how the failure was learnt of.",
+                "Protection groups and selectors moved to a backup, by what moved them.",
                 "cause",
             )?,
             stages: histogram(
@@ -91,7 +92,7 @@ impl Metrics {
         ] {
             metrics.events.with_label_values(&[label(&kind)]);
         }
-        for cause in ["carrier", "bfd", "notice"] {
+        for cause in ["carrier", "bfd", "notice", "signal-fail", "command"] {
             metrics.switchovers.with_label_values(&[cause]);
         }
         Ok(metrics)
@@ -141,7 +142,7 @@ pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener> {
 }
 
 pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>, ldp: Arc<Ldp>) -> Result<()> {
-    let page = async move || match scrape::text(&shared, &ldp).await {
+    let page = async move || match text(&shared, &ldp).await {
         Ok(text) => Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text)),
         Err(error) => Err((StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}"))),
     };

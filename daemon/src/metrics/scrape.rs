@@ -19,7 +19,7 @@ use crate::shared::Shared;
 /// How many tunnels get series of their own: the first, by name.
 const NAMED_TUNNELS: usize = 100;
 
-pub(super) async fn text(shared: &Shared, ldp: &Ldp) -> Result<String> {
+pub(crate) async fn text(shared: &Shared, ldp: &Ldp) -> Result<String> {
     let scrape = Scrape(Registry::new());
     tunnels(&scrape, shared).await?;
     network(&scrape, shared)?;

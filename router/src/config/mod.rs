@@ -3,6 +3,7 @@
 //! What is serialised here reads back as the same configuration.
 
 mod bfd;
+mod edit;
 mod forwarding;
 mod interface;
 mod ldp;
