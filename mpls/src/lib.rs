@@ -3,6 +3,7 @@
 
 mod bandwidth;
 mod class;
+mod constraints;
 mod deadlines;
 pub mod fib;
 pub mod forwarder;
@@ -14,6 +15,7 @@ mod pool;
 
 pub use bandwidth::{Bandwidth, ParseBandwidthError};
 pub use class::{ClassMap, Dscp, InvalidClass, Model};
+pub use constraints::{Affinities, Priorities};
 pub use deadlines::Deadlines;
 pub use frame::{EtherType, Frame, Payload, Shim};
 pub use label::{Label, LabelOutOfRange, LabelStack};

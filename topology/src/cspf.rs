@@ -8,26 +8,6 @@ use switchback_mpls::RouterId;
 
 use crate::{Hop, Topology};
 
-/// The administrative groups that a route must use and avoid (RFC 3209 §4.7.4).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Affinities {
-    /// A link in any of these is unusable.
-    pub exclude_any: u32,
-    /// Unless this is empty, a link must be in one of these.
-    pub include_any: u32,
-    /// A link must be in all of these.
-    pub include_all: u32,
-}
-
-impl Affinities {
-    /// Whether a link in `groups` is usable.
-    pub fn admit(self, groups: u32) -> bool {
-        groups & self.exclude_any == 0
-            && (self.include_any == 0 || groups & self.include_any != 0)
-            && groups & self.include_all == self.include_all
-    }
-}
-
 /// The shortest routes from one router.
 #[derive(Debug)]
 pub struct Tree<'a> {

@@ -10,6 +10,7 @@ mod file;
 pub mod import;
 pub mod ospf;
 
-pub use cspf::{Affinities, Tree};
+pub use cspf::Tree;
 pub use database::{End, Hop, Link, LinkId, Node, Srlg, Topology};
 pub use disjoint::Diversity;
+pub use switchback_mpls::Affinities;

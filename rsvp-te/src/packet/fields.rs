@@ -4,8 +4,9 @@ use std::net::Ipv4Addr;
 
 use bytes::Bytes;
 use serde::{Serialize, Serializer};
+pub use switchback_mpls::{Affinities, Priorities};
 
-use super::wire::{Wire, as_hex, wire_struct};
+use super::wire::{Wire, as_hex, wire_layout, wire_struct};
 use super::{Class, Float};
 
 wire_struct! {
@@ -76,45 +77,8 @@ wire_struct! {
     }
 }
 
-wire_struct! {
-    /// Who may preempt whom, from 0, the strongest, to 7 (RFC 3209 §4.7.1).
-    #[derive(Copy)]
-    Priorities {
-        /// For taking bandwidth.
-        setup: u8,
-        /// For keeping it.
-        hold: u8,
-    }
-}
-
-/// Neither preempts nor can be preempted.
-impl Default for Priorities {
-    fn default() -> Self {
-        Self { setup: 7, hold: 0 }
-    }
-}
-
-wire_struct! {
-    /// Which administrative groups an LSP's links may belong to (RFC 3209 §4.7.2).
-    #[derive(Copy, Default)]
-    Affinities {
-        /// None of these.
-        exclude_any: u32,
-        /// One of these, if any is given.
-        include_any: u32,
-        /// All of these.
-        include_all: u32,
-    }
-}
-
-impl Affinities {
-    /// Whether a link in these groups is acceptable (RFC 3209 §4.7.4).
-    pub fn accepts(&self, groups: u32) -> bool {
-        groups & self.exclude_any == 0
-            && (self.include_any == 0 || groups & self.include_any != 0)
-            && groups & self.include_all == self.include_all
-    }
-}
+wire_layout!(Priorities { setup, hold });
+wire_layout!(Affinities { exclude_any, include_any, include_all });
 
 /// An LSP's priorities, wishes and name (RFC 3209 §4.7.1).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]

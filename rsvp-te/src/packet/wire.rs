@@ -104,6 +104,14 @@ macro_rules! wire_struct {
             $($(#[$field_meta])* pub $field: $type,)*
         }
 
+        $crate::packet::wire::wire_layout!($name { $($field),* });
+    };
+}
+pub(super) use wire_struct;
+
+/// Lays out a struct's fields in this order.
+macro_rules! wire_layout {
+    ($name:ident { $($field:ident),* }) => {
         impl $crate::packet::wire::Wire for $name {
             fn read(input: &mut &[u8]) -> Option<Self> {
                 Some(Self { $($field: $crate::packet::wire::Wire::read(input)?,)* })
@@ -114,4 +122,4 @@ macro_rules! wire_struct {
         }
     };
 }
-pub(super) use wire_struct;
+pub(super) use wire_layout;

@@ -187,7 +187,7 @@ impl Local {
         if let (Some((affinities, _)), Some(groups)) =
             (find!(path, SessionAttributeWithAffinities), link.groups)
         {
-            require(affinities.accepts(groups), Problem::NO_ROUTE)?;
+            require(affinities.admit(groups), Problem::NO_ROUTE)?;
         }
         let onward =
             || find!(path, ExplicitRoute).into_iter().flatten().filter_map(RouteHop::address);
