@@ -25,7 +25,7 @@ use crate::ldp::{self, Ldp};
 use crate::oam::{self, Inspection, ProbeThread, Probing};
 use crate::shared::Shared;
 use crate::switchover::{Detection, Switchover};
-use crate::{control, metrics, signalling};
+use crate::{control, memory, metrics, signalling};
 
 /// How long tearing down may take.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -51,7 +51,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         signal(SignalKind::hangup())?,
     ];
     let (config, topology) = Config::load(config_path)?;
-    let config = Arc::new(config);
+    let config = memory::compact(config);
 
     let mut sizes = Options::default();
     (sizes.max_labels, sizes.max_prefixes) =
@@ -90,7 +90,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         router.handle_restart(Instant::now(), &labels, &keys);
         ldp.handle_restart(&keys);
     }
-    let shared = Arc::new(Shared::new(router, detection, oam, dataplane)?);
+    let shared = Arc::new(Shared::new(router, labels, detection, oam, dataplane)?);
     let daemon = Rc::new(Daemon {
         host: Host::open(shared.clone(), config.clone(), links.interfaces())?.into(),
         shared: shared.clone(),
@@ -148,7 +148,9 @@ impl Daemon {
     /// is wrong, nothing changes.
     pub(crate) async fn reload(&self) -> Result<Vec<control::Undone>> {
         let path = self.config_path.clone();
-        let (new, topology) = spawn_blocking(move || Config::load(&path)).await??;
+        let load =
+            move || Config::load(&path).map(|(new, topology)| (memory::compact(new), topology));
+        let (new, topology) = spawn_blocking(load).await??;
         let old = self.config.borrow().clone();
         let fixed = [
             ("router-id", new.router_id == old.router_id),
@@ -163,7 +165,7 @@ impl Daemon {
             bail!("{}: `{key}` has changed, which takes a restart", self.config_path.display());
         }
         let undone = self.edits.borrow().undone_by(&old, &new);
-        self.apply(Arc::new(new), topology)?;
+        self.apply(new, topology)?;
         self.edits.take();
         undone.iter().for_each(|it| warn!(tunnel = ?it.tunnel, "{}", it.change));
         info!("reloaded {}", self.config_path.display());
@@ -182,7 +184,7 @@ impl Daemon {
         self.host.borrow_mut().reconfigure(new.clone());
         self.shared.step(|router, now| router.reconfigure(now, new.clone(), &topology));
         self.reconfigure_oam(&new, &topology);
-        self.config.send_replace(new);
+        memory::retire(self.config.send_replace(new));
         Ok(())
     }
 

@@ -13,6 +13,7 @@ mod events;
 mod host;
 mod ldp;
 mod logging;
+mod memory;
 mod metrics;
 mod oam;
 mod ospf;

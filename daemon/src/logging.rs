@@ -1,9 +1,9 @@
 //! Logging that never makes its caller wait. Lines go to standard error through a bounded queue;
 //! when whatever reads them falls behind, lines are dropped and counted.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::mpsc::{self, SyncSender};
+use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread;
 use std::time::Duration;
 
@@ -12,6 +12,8 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
 
 const QUEUE: usize = 4096;
+/// The pause after a write, so that a burst of lines does not wake the thread for each.
+const GATHERING: Duration = Duration::from_millis(5);
 const FLUSH_PATIENCE: Duration = Duration::from_secs(1);
 
 static DROPPED: AtomicU64 = AtomicU64::new(0);
@@ -30,13 +32,7 @@ pub(crate) fn start() -> Result<Log> {
     let filter = filter.with_env_var("SWITCHBACK_LOG").from_env();
     let filter = filter.context("SWITCHBACK_LOG should be a level, such as `debug`")?;
     let (sender, items) = mpsc::sync_channel(QUEUE);
-    thread::Builder::new().name("log".into()).spawn(|| {
-        for item in items {
-            if let Item::Line(line) = item {
-                _ = io::stderr().write_all(&line);
-            }
-        }
-    })?;
+    thread::Builder::new().name("log".into()).spawn(move || write_lines(&items))?;
     let (log, writer) = (Log(sender.clone()), Log(sender));
     tracing_subscriber::fmt()
         .with_env_filter(filter)
@@ -46,6 +42,21 @@ pub(crate) fn start() -> Result<Log> {
         .try_init()
         .map_err(|error| anyhow!(error))?;
     Ok(log)
+}
+
+fn write_lines(items: &Receiver<Item>) {
+    while let Ok(first) = items.recv() {
+        let batch: Vec<_> = [first].into_iter().chain(items.try_iter().take(QUEUE)).collect();
+        let mut out = BufWriter::new(io::stderr());
+        for item in &batch {
+            if let Item::Line(line) = item {
+                _ = out.write_all(line);
+            }
+        }
+        drop(out);
+        drop(batch);
+        thread::sleep(GATHERING);
+    }
 }
 
 pub(crate) fn dropped_lines() -> u64 {

@@ -8,7 +8,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use rtsc::pi::Mutex;
 use switchback_dataplane::Dataplane;
 use switchback_dataplane::netlink::LinkEvent;
-use switchback_mpls::{Frame, NextHop, Payload, RouterId};
+use switchback_mpls::{Frame, LabelPool, NextHop, Payload, RouterId};
 use switchback_router::{Event, Liveness, Output, Router};
 use switchback_rsvp_te::{Route, Socket, Transmit};
 use tracing::{debug, error};
@@ -25,6 +25,7 @@ pub(crate) struct Shared {
     pub(crate) inspection: Inspection,
     /// `None` unless the topology comes from ospfd.
     pub(crate) ospf: Mutex<Option<crate::ospf::Report>>,
+    pub(crate) labels: LabelPool,
     pub(crate) dataplane: Dataplane,
     pub(crate) metrics: Metrics,
     /// Receives the RSVP messages that a recovery is waiting for, and sends such.
@@ -54,6 +55,7 @@ pub(crate) enum Chore {
 impl Shared {
     pub(crate) fn new(
         router: Router,
+        labels: LabelPool,
         detection: Detection,
         (probing, inspection): (Probing, Inspection),
         dataplane: Dataplane,
@@ -66,6 +68,7 @@ impl Shared {
             probing,
             inspection,
             ospf: Mutex::new(None),
+            labels,
             dataplane,
             metrics: Metrics::new()?,
             urgent_socket: open(true)?,

@@ -18,6 +18,9 @@ use crate::shared::{Chore, Shared};
 pub(crate) const LARGEST_DATAGRAM: usize = 65_535;
 /// How long the loop works before the control socket and the metrics get a turn.
 const TURN: Duration = Duration::from_millis(2);
+/// The steps in a batch. The router's lock is released after each.
+const DATAGRAMS: usize = 16;
+const TIMEOUTS: usize = 128;
 
 /// Opens a socket for the urgent messages only, which it marks with DSCP CS7, or for the others. So
 /// an urgent one never stands in a queue behind ten thousand Paths.
@@ -90,14 +93,19 @@ pub(crate) async fn run(daemon: &Daemon) -> Result<()> {
     }
 }
 
-/// Does one step of each kind, and says whether there was any to do.
+/// Does a batch of steps of each kind, and says whether there was any to do. What a batch has to
+/// say to a neighbour goes in a few bundles, where single steps would each send a datagram.
 fn work(daemon: &Daemon, buffer: &mut [u8]) -> bool {
     let shared = &*daemon.shared;
-    let datagram = receive(shared, &shared.bulk_socket, buffer);
-    let received =
-        datagram.map(|it| shared.step_quietly(|router, now| router.handle_rsvp(now, it)));
-    let was_due = shared.step_quietly(|router, now| {
-        router.poll_timeout().filter(|&at| at <= now).map(|_| router.handle_timeout(now))
+    let received = repeat(DATAGRAMS, || {
+        let datagram = receive(shared, &shared.bulk_socket, buffer)?;
+        shared.step_quietly(|router, now| router.handle_rsvp(now, datagram));
+        Some(())
+    });
+    let were_due = repeat(TIMEOUTS, || {
+        shared.step_quietly(|router, now| {
+            router.poll_timeout().filter(|&at| at <= now).map(|_| router.handle_timeout(now))
+        })
     });
     for chore in shared.take_chores() {
         match chore {
@@ -111,7 +119,13 @@ fn work(daemon: &Daemon, buffer: &mut [u8]) -> bool {
             Chore::Sweep => daemon.sweep(),
         }
     }
-    let transmit = shared.step_quietly(|router, _| router.poll_transmit());
-    let sent = transmit.map(|transmit| shared.send(&transmit));
-    received.or(was_due).or(sent).is_some()
+    let sent = repeat(DATAGRAMS, || {
+        shared.step_quietly(|router, _| router.poll_transmit()).map(|it| shared.send(&it))
+    });
+    received + were_due + sent > 0
+}
+
+/// Takes a step until it has nothing to do, or `most` times, and says how often it did something.
+fn repeat(most: usize, step: impl FnMut() -> Option<()>) -> usize {
+    std::iter::from_fn(step).take(most).count()
 }

@@ -1,5 +1,7 @@
 //! The topology file and each router's configuration.
 
+use std::collections::HashMap;
+
 use anyhow::{Context, Result};
 use toml::{Table, Value, toml};
 
@@ -44,7 +46,7 @@ impl Network {
         tunnels.into_iter().flatten().any(|tunnel| tunnel.get("name") == Some(&name))
     }
 
-    fn merge_into(&mut self, name: &str, settings: Table) -> Result<&mut Self> {
+    pub(crate) fn merge_into(&mut self, name: &str, settings: Table) -> Result<&mut Self> {
         let router = self.routers.iter_mut().find(|router| router.name == name);
         let router = router.with_context(|| format!("there is no router {name:?}"))?;
         merge(&mut router.settings, settings);
@@ -114,11 +116,11 @@ fn merge(base: &mut Table, overlay: Table) {
 }
 
 fn merge_entries(base: &mut Vec<Value>, added: Vec<Value>) {
-    let existing = base.len();
+    let name = |entry: &Value| Some(entry.get("name")?.as_str()?.to_owned());
+    let places: HashMap<_, _> =
+        base.iter().enumerate().filter_map(|(place, old)| Some((name(old)?, place))).collect();
     for entry in added {
-        let name = entry.get("name");
-        let namesake =
-            base[..existing].iter_mut().find(|old| name.is_some() && old.get("name") == name);
+        let namesake = name(&entry).and_then(|name| base.get_mut(*places.get(&name)?));
         match (namesake, entry) {
             (Some(Value::Table(old)), Value::Table(new)) => merge(old, new),
             (_, entry) => base.push(entry),

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
 use crate::process::run;
@@ -95,6 +95,23 @@ impl Lab {
             Ok(true)
         })?;
         Ok(last)
+    }
+
+    /// Polls [`show`](Self::show) until `ready` accepts each of its rows, and gives those.
+    pub fn wait_for_each(
+        &self,
+        router: &str,
+        subject: &str,
+        ready: impl Fn(&Value) -> bool,
+    ) -> Result<Vec<Value>> {
+        let mut rows = Vec::new();
+        wait_until(&format!("each row of `show {subject}` on {router} is as expected"), || {
+            rows = serde_json::from_value(self.show(router, subject)?)?;
+            let mut odd = rows.iter().filter(|row| !ready(row));
+            let Some(first) = odd.next() else { return Ok(true) };
+            bail!("{} of {} are not, such as {first}", 1 + odd.count(), rows.len())
+        })?;
+        Ok(rows)
     }
 
     /// A router's metrics, in Prometheus's text format.

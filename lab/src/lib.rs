@@ -25,6 +25,7 @@
 mod capture;
 pub mod clab;
 mod config;
+mod crowd;
 mod daemon;
 pub mod demo;
 mod frr;

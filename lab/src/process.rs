@@ -79,6 +79,19 @@ impl Process {
         Ok(nix::time::clock_getcpuclockid(pid)?.now()?.into())
     }
 
+    /// Its resident memory in bytes, code and shared libraries included.
+    pub fn memory(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        let kibibytes = field.context("the process has ended")?.trim_end_matches("kB").trim();
+        Ok(kibibytes.parse::<u64>()? * 1024)
+    }
+
+    /// How many descriptors it has open.
+    pub fn descriptors(&self) -> Result<usize> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.id()))?.count())
+    }
+
     /// What it has printed.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()

@@ -37,7 +37,7 @@ impl Lab {
             let is_short = |key| session[key].as_f64().is_some_and(|time| time < 1000.0);
             session["state"] == "up" && is_short("interval_ms") && is_short("detection_ms")
         };
-        self.wait_for(router, "bfd", |answer| all(answer, is_fast)).map(drop)
+        self.wait_for_each(router, "bfd", is_fast).map(drop)
     }
 
     /// Waits until every tunnel of the first router of `route` follows it, and is as ready for a
@@ -45,24 +45,18 @@ impl Lab {
     pub fn wait_until_protected(&self, route: &[&str]) -> Result<()> {
         let (head, tail) = route.first().zip(route.last()).context("the route is empty")?;
         route.iter().try_for_each(|router| self.wait_for_bfd(router))?;
-        self.wait_for(head, "tunnels", |answer| {
-            all(answer, |tunnel| {
-                let is_ready = tunnel["protected"] == true || tunnel["protection"] == "reroute";
-                is_ready && tunnel["active"] == "working" && tunnel["route"] == Value::from(route)
-            })
+        self.wait_for_each(head, "tunnels", |tunnel| {
+            let is_ready = tunnel["protected"] == true || tunnel["protection"] == "reroute";
+            is_ready && tunnel["active"] == "working" && tunnel["route"] == Value::from(route)
         })?;
         let is_at_rest = |it: &Value| it["request"].is_null() || it["request"] == "no-request";
         for end in [head, tail] {
-            self.wait_for(end, "protection", |answer| all(answer, is_at_rest))?;
+            self.wait_for_each(end, "protection", is_at_rest)?;
         }
         let is_idle = |backup: &Value| backup["in_use"] == false && backup["bandwidth"] == 0;
         for router in route {
-            self.wait_for(router, "backups", |answer| all(answer, is_idle))?;
+            self.wait_for_each(router, "backups", is_idle)?;
         }
         Ok(())
     }
-}
-
-fn all(answer: &Value, test: impl Fn(&Value) -> bool) -> bool {
-    answer.as_array().is_some_and(|rows| rows.iter().all(test))
 }

@@ -7,7 +7,7 @@
 mod transfer;
 
 use std::io::IoSliceMut;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -52,6 +52,8 @@ pub struct Report {
     pub outage: Duration,
     /// When the last packet before the first loss arrived.
     pub outage_began: Option<SystemTime>,
+    /// From then until the first packet after the last loss arrived.
+    pub disruption: Duration,
 }
 
 #[derive(Debug, Default)]
@@ -74,16 +76,26 @@ impl Lab {
     /// Sends a packet every `interval` from one node's address to another's, and returns once they
     /// are arriving.
     pub fn traffic(&self, from: &str, to: &str, interval: Duration) -> Result<Traffic> {
-        let bind = |node| {
-            let address = self.network.address(node)?;
-            anyhow::Ok(self.node(node)?.enter(|| UdpSocket::bind((address, 0)))??)
-        };
-        let (sender, receiver) = (bind(from)?, bind(to)?);
+        self.traffic_to(from, to, vec![self.network.address(to)?], interval)
+    }
+
+    /// The same, to each of several addresses of `to` in turn.
+    pub(crate) fn traffic_to(
+        &self,
+        from: &str,
+        to: &str,
+        targets: Vec<Ipv4Addr>,
+        interval: Duration,
+    ) -> Result<Traffic> {
+        let bind =
+            |node, address| anyhow::Ok(self.node(node)?.enter(|| UdpSocket::bind((address, 0)))??);
+        let sender = bind(from, self.network.address(from)?)?;
+        let receiver = bind(to, Ipv4Addr::UNSPECIFIED)?;
         sender.set_nonblocking(true)?;
         setsockopt(&receiver, sockopt::ReceiveTimestampns, &true)?;
         setsockopt(&receiver, sockopt::RcvBufForce, &(8 << 20))?;
-        let (target, progress) = (receiver.local_addr()?, Arc::<Progress>::default());
-        let stream = Stream { sender, receiver, target, progress: progress.clone() };
+        let (port, progress) = (receiver.local_addr()?.port(), Arc::<Progress>::default());
+        let stream = Stream { sender, receiver, targets, port, progress: progress.clone() };
         let thread =
             thread::Builder::new().name("traffic".into()).spawn(move || stream.run(interval))?;
         let traffic = Traffic { progress, thread: Some(thread) };
@@ -122,7 +134,8 @@ impl Drop for Traffic {
 struct Stream {
     sender: UdpSocket,
     receiver: UdpSocket,
-    target: SocketAddr,
+    targets: Vec<Ipv4Addr>,
+    port: u16,
     progress: Arc<Progress>,
 }
 
@@ -133,11 +146,12 @@ impl Stream {
         run(command("chrt").args(["--fifo", "--pid", SENDER_PRIORITY, &thread]), "").ok();
 
         let (mut arrivals, mut sent, mut due) = (Vec::new(), 0u64, Instant::now());
-        while !self.progress.stop.load(Relaxed) {
+        for &target in self.targets.iter().cycle().take_while(|_| !self.progress.stop.load(Relaxed))
+        {
             let mut payload = [0; PAYLOAD];
             payload[..8].copy_from_slice(&sent.to_be_bytes());
             // A packet that the host refuses to send is as lost as any other.
-            self.sender.send_to(&payload, self.target).ok();
+            self.sender.send_to(&payload, (target, self.port)).ok();
             sent += 1;
             self.progress.sent.store(sent, Relaxed);
             self.collect(&mut arrivals);
@@ -193,7 +207,8 @@ impl Log {
             if after > before + 1 {
                 report.lost += after - before - 1;
                 report.outage += ended.duration_since(began).unwrap_or_default();
-                report.outage_began.get_or_insert(began);
+                let first = report.outage_began.get_or_insert(began);
+                report.disruption = ended.duration_since(*first).unwrap_or_default();
             }
         }
         report
@@ -216,6 +231,7 @@ mod tests {
             reordered: 1,
             outage: Duration::from_millis(4 + 3),
             outage_began: Some(at(50)),
+            disruption: Duration::from_millis(9),
         };
         assert_eq!(Log { arrivals, sent: 12, ended: at(59) }.report(), expected);
     }

@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use switchback_mpls::fib::{Change, Entry, GroupId, Key, Selection};
-use switchback_mpls::{NextHop, RouterId};
+use ipnetwork::IpNetwork;
+use switchback_mpls::fib::{Change, Entry, GroupId, Key, Leg, Origin, Selection, TunnelId, Via};
+use switchback_mpls::{LabelStack, NextHop, RouterId};
 
 use crate::Event;
 use crate::oam::{Injection, OamOrder};
@@ -36,6 +37,8 @@ pub enum Output {
 pub(crate) struct Outbox {
     queue: VecDeque<Output>,
     entries: BTreeMap<Key, Entry>,
+    /// The prefixes that enter this router's tunnels. They are many, and need no whole entry each.
+    steered: BTreeMap<IpNetwork, TunnelId>,
     /// The groups that are not on their working legs.
     selections: BTreeMap<GroupId, Selection>,
 }
@@ -68,6 +71,24 @@ impl Outbox {
 
     pub(crate) fn entry(&self, key: Key) -> Option<&Entry> {
         self.entries.get(&key)
+    }
+
+    pub(crate) fn steered(&self, prefix: IpNetwork) -> Option<TunnelId> {
+        self.steered.get(&prefix).copied()
+    }
+
+    /// Sends a prefix into a tunnel, or into none.
+    pub(crate) fn steer(&mut self, prefix: IpNetwork, into: Option<TunnelId>) {
+        let key = Key::Prefix(prefix, Origin::Tunnel);
+        match into {
+            Some(id) if self.steered.insert(prefix, id) != into => {
+                self.entries.remove(&key);
+                let leg = Leg { labels: LabelStack::new(), via: Via::Tunnel(id) };
+                self.change(Change::Install(key, leg.into()));
+            }
+            None if self.steered.remove(&prefix).is_some() => self.change(Change::Remove(key)),
+            _ => {}
+        }
     }
 
     /// Makes the tables hold this under `key`.

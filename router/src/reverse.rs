@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnetwork::IpNetwork;
-use switchback_mpls::fib::{Action, Entry, Key, Leg, Origin, Via};
+use switchback_mpls::fib::{Entry, Key, Leg, Origin};
 use switchback_rsvp_te::packet::Private;
 use switchback_rsvp_te::{LspId, Role};
 
@@ -86,8 +86,7 @@ impl Router {
     fn write_return_prefix(&mut self, prefix: IpNetwork) {
         let key = Key::Prefix(prefix, Origin::Tunnel);
         // A tunnel of this router's own configuration keeps its prefix.
-        let is_own = |entry: &Entry| matches!(&entry.action, Action::Forward(legs) if legs.iter().any(|leg| matches!(leg.via, Via::Tunnel(_))));
-        if !self.outbox.entry(key).is_some_and(is_own) {
+        if self.outbox.steered(prefix).is_none() {
             let mut ways =
                 self.return_prefixes.ways.range((prefix, LspId::MIN)..=(prefix, LspId::MAX));
             let newest = ways.next_back().filter(|_| self.config.rsvp.accept_return_prefixes);

@@ -232,6 +232,8 @@ fn host(scrape: &Scrape, shared: &Shared) -> Result<()> {
         ["reason"],
         samples,
     )?;
+    let labels = [([], shared.labels.in_use() as u64)];
+    scrape.add("labels_in_use", "The labels taken by all protocols together.", [], labels)?;
     let dropped = [([], logging::dropped_lines())];
     scrape.add(
         "log_lines_dropped_total",

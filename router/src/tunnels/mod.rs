@@ -4,6 +4,7 @@
 //! every change, of route, bandwidth or protection, is make-before-break (RFC 3209 §4.6.4).
 //! All the work is queued here and done a tunnel at a time.
 
+mod configured;
 mod pair;
 mod pair_signalling;
 mod path;
@@ -19,11 +20,11 @@ use switchback_recovery::selector::Side;
 use switchback_rsvp_te::LspId;
 use switchback_topology::Hop;
 
+use self::configured::Configured;
 pub use self::pair::CommandError;
 pub(crate) use self::pair::Pair;
 pub(crate) use self::path::Plan;
 use self::path::PlanCache;
-use crate::config::TunnelConfig;
 use crate::{Event, EventKind, Router};
 
 /// How many LSPs may await their first Resv, so that a large configuration floods no queue.
@@ -31,7 +32,7 @@ const SETUP_WINDOW: usize = 1024;
 
 #[derive(Debug)]
 pub(crate) struct Tunnel {
-    pub(crate) config: TunnelConfig,
+    pub(crate) config: Configured,
     part: Part,
     /// The load of the configuration that last named it.
     generation: u32,
@@ -232,11 +233,11 @@ impl Router {
     }
 
     fn load_tunnel(&mut self, index: usize) {
-        let Some(config) = self.config.tunnels.get(index).filter(|_| !self.is_stopping).cloned()
-        else {
+        if self.is_stopping || index >= self.config.tunnels.len() {
             // The pass drops the tunnels that this load has not named.
             return self.tunnels.review();
-        };
+        }
+        let config = Configured::Listed(self.config.clone(), index);
         self.tunnels.loading = Some(index + 1);
         // A change of scheme to or from a pair starts afresh, and the pass drops what was there.
         let known = self.tunnel_id(&config.name).filter(|&id| match self.tunnels.pair(id) {
@@ -245,14 +246,19 @@ impl Router {
         });
         let name = config.name.clone();
         let id = match config.protection.is_paired() {
-            true => self.load_pair(known, config),
+            true => self.load_pair(known, config.clone()),
             false => self.load_part(known, Part::Whole, config),
         };
         self.tunnels.by_name.insert(name, id);
     }
 
-    fn load_part(&mut self, known: Option<TunnelId>, part: Part, config: TunnelConfig) -> TunnelId {
-        let generation = self.tunnels.generation;
+    fn load_part(
+        &mut self,
+        known: Option<TunnelId>,
+        part: Part,
+        config: impl Into<Configured>,
+    ) -> TunnelId {
+        let (generation, config) = (self.tunnels.generation, config.into());
         if let Some(id) = known {
             self.with_tunnel(id, |router, id, tunnel| {
                 tunnel.generation = generation;

@@ -4,8 +4,7 @@ use std::time::Duration;
 
 use ipnetwork::IpNetwork;
 use rand::RngExt;
-use switchback_mpls::LabelStack;
-use switchback_mpls::fib::{Entry, Key, Leg, Origin, TunnelId, Via};
+use switchback_mpls::fib::{Entry, Key, TunnelId};
 use switchback_recovery::selector::Side;
 use switchback_rsvp_te::packet::{
     Affinities, ErrorSpec, Priorities, Private, Problem, SessionAttribute,
@@ -13,7 +12,7 @@ use switchback_rsvp_te::packet::{
 use switchback_rsvp_te::{LspId, Request};
 use switchback_topology::Diversity;
 
-use super::{Instance, Part, Plan, Timer, Tunnel};
+use super::{Configured, Instance, Part, Plan, Timer, Tunnel};
 use crate::config::{Protection, TunnelConfig};
 use crate::{EventKind, Router, objects, recorded, sessions};
 
@@ -166,15 +165,19 @@ impl Router {
         &mut self,
         id: TunnelId,
         tunnel: &mut Tunnel,
-        config: TunnelConfig,
+        config: Configured,
     ) {
         let old = std::mem::replace(&mut tunnel.config, config);
-        let new = &tunnel.config;
+        let new = &*tunnel.config;
         self.steer(id, old.prefixes.iter().filter(|prefix| !new.prefixes.contains(prefix)), false);
         self.steer(id, &new.prefixes, tunnel.current.is_some());
         let is_retimed = old.reoptimize != new.reoptimize;
         let is_signalled_alike = *new
-            == TunnelConfig { prefixes: new.prefixes.clone(), reoptimize: new.reoptimize, ..old };
+            == TunnelConfig {
+                prefixes: new.prefixes.clone(),
+                reoptimize: new.reoptimize,
+                ..old.clone()
+            };
         if !is_signalled_alike {
             self.drop_candidate(tunnel);
             (tunnel.is_outdated, tunnel.failures) = (true, 0);
@@ -240,10 +243,9 @@ impl Router {
         prefixes: impl IntoIterator<Item = &'a IpNetwork>,
         into: bool,
     ) {
-        let entry = Entry::from(Leg { labels: LabelStack::new(), via: Via::Tunnel(id) });
-        for key in prefixes.into_iter().map(|&prefix| Key::Prefix(prefix, Origin::Tunnel)) {
-            if into || self.outbox.entry(key) == Some(&entry) {
-                self.outbox.write(key, into.then(|| entry.clone()));
+        for &prefix in prefixes {
+            if into || self.outbox.steered(prefix) == Some(id) {
+                self.outbox.steer(prefix, into.then_some(id));
             }
         }
     }
@@ -335,7 +337,7 @@ impl Router {
     }
 
     fn request(&self, id: TunnelId, tunnel: &Tunnel, plan: &Plan) -> Request {
-        let config = &tunnel.config;
+        let config = &*tunnel.config;
         // A pair's LSPs are of one session (RFC 4872 §16), and so share bandwidth where they meet.
         let session = tunnel.part.pair().unwrap_or(id);
         let mut request = sessions::request(
