@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
 use clap::{Args, Subcommand, ValueEnum};
 use serde_json::{json, to_value};
-use switchback_lab::clab::{self, Deployment, EXAMPLES, Options};
+use switchback_lab::clab::{self, ALL_EXAMPLES, Deployment, Options};
 use switchback_lab::protected::SCHEMES;
 use switchback_lab::{Cut, catch_interrupts};
 
@@ -31,12 +31,21 @@ pub(crate) enum Command {
         /// Nodes to keep as the .clab.yml has them, and not replace
         #[arg(long, value_name = "NODE", value_delimiter = ',')]
         keep: Vec<String>,
-        /// The image that containerlab is to run
+        /// Keep a .clab.yml's addresses and FRR, and run Switchback beside FRR
+        #[arg(long)]
+        keep_frr: bool,
+        /// The image that containers are to run
         #[arg(long, default_value_t = Options::default().image)]
         image: String,
     },
-    /// Build a lab in network namespaces, and start its routers
-    Up(File),
+    /// Build a lab, and start its routers
+    Up {
+        #[command(flatten)]
+        file: File,
+        /// What its nodes are made of
+        #[arg(long, default_value = "namespaces")]
+        runtime: Runtime,
+    },
     /// End everything in a lab, and remove it
     Down(File),
     /// List a lab's nodes and links
@@ -80,6 +89,14 @@ pub(crate) struct Links {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum Runtime {
+    /// Network namespaces, which run this machine's programs
+    Namespaces,
+    /// Containers, which run the images that the file names
+    Docker,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
 pub(crate) enum How {
     /// Both ends lose carrier
     Carrier,
@@ -90,33 +107,39 @@ pub(crate) enum How {
 }
 
 fn examples() -> String {
-    let lines = EXAMPLES.map(|(name, what)| format!("  example:{name:9} {what}"));
-    format!("Examples:\n{}", lines.join("\n"))
+    let lines = ALL_EXAMPLES.iter().map(|(name, what)| format!("\n  example:{name:9} {what}"));
+    format!("Examples:{}", lines.collect::<String>())
 }
 
 pub(crate) fn run(command: Command, json: bool) -> Result<()> {
     let binary = std::env::current_exe()?;
     match command {
-        Command::Init { source, dir, protection, keep, image } => {
+        Command::Init { source, dir, protection, keep, keep_frr, image } => {
             let mut options = Options::default();
             (options.protection, options.keep, options.image) = (protection, keep, image);
+            options.keep_frr = keep_frr;
             let written = clab::init(&source, &dir, &options)?;
             written.notes.iter().for_each(|it| note(it));
             Ok(render::print(&to_value(written)?, json)?)
         }
-        Command::Up(File { file }) => {
+        Command::Up { file: File { file }, runtime } => {
             catch_interrupts()?;
             switchback_dataplane::preflight()?;
-            status(&Deployment::up(&file, &binary, note)?, json)
+            let lab = match runtime {
+                Runtime::Namespaces => Deployment::up(&file, &binary, note)?,
+                Runtime::Docker => Deployment::up_in_docker(&file, note)?,
+            };
+            status(&lab, json)
         }
         Command::Down(File { file }) => Deployment::find(&file)?.map_or(Ok(()), Deployment::down),
         Command::Status(file) => status(&file.deployed()?, json),
         Command::Exec { file, node, command } => {
-            // On a node, `switchback` is this very program, whether or not it is installed.
-            let program = Path::new(&command[0]);
-            let program = if program == "switchback" { &binary } else { program };
-            Err(file.deployed()?.command(&node, program)?.args(&command[1..]).exec())
-                .context("cannot run `ip`")
+            let (lab, program) = (file.deployed()?, Path::new(&command[0]));
+            // In a namespace, `switchback` is this very program, whether or not it is installed.
+            let is_this = program == "switchback" && lab.runtime() == clab::Runtime::Namespaces;
+            let mut exec = lab.command(&node, if is_this { &binary } else { program })?;
+            let error = exec.args(&command[1..]).exec();
+            Err(error).with_context(|| format!("cannot run `{}`", exec.get_program().display()))
         }
         Command::Fail { links: Links { file, node, neighbor }, how } => {
             let how = match how {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
 use crate::process::{command, run};
-use crate::{Lab, Process};
+use crate::{Lab, Namespace, Process};
 
 const PROGRAMS: &str = "/usr/lib/frr";
 
@@ -32,24 +32,36 @@ impl Lab {
     /// Starts zebra and `daemons` on a router, and loads `config`. A daemon may have options, as in
     /// `"ospfd -a"`.
     pub fn start_frr(&self, router: &str, daemons: &[&str], config: &str) -> Result<Frr> {
-        ensure!(fs::exists(PROGRAMS)?, "FRR is not installed; `make test` installs it");
         let folder = self.folder().join(format!("{router}.frr"));
         if fs::exists(&folder)? {
             fs::remove_dir_all(&folder)?;
         }
-        for part in ["run/frr", "tmp", "etc"] {
+        fs::create_dir_all(folder.join("etc"))?;
+        fs::write(folder.join("etc/frr.conf"), format!("{config}\n"))?;
+        let frr = Frr::start(self.node(router)?, folder, daemons)?;
+        frr.boot()?;
+        Ok(frr)
+    }
+}
+
+impl Frr {
+    /// Starts zebra and `daemons` with `folder`'s `etc` as their `/etc/frr`.
+    pub(crate) fn start(node: &Namespace, folder: PathBuf, daemons: &[&str]) -> Result<Self> {
+        ensure!(fs::exists(PROGRAMS)?, "FRR is not installed: on Debian, `apt install frr`");
+        for part in ["run/frr", "tmp"] {
             fs::create_dir_all(folder.join(part))?;
         }
-        fs::write(folder.join("etc/vtysh.conf"), "service integrated-vtysh-config\n")?;
-        fs::write(folder.join("etc/frr.conf"), format!("{config}\n"))?;
+        if fs::exists(folder.join("etc/frr.conf"))? {
+            fs::write(folder.join("etc/vtysh.conf"), "service integrated-vtysh-config\n")?;
+        }
         run(command("chown").args(["-R", "frr:frr"]).arg(&folder), "")?;
 
-        let mut frr = Frr { folder, daemons: Vec::new() };
+        let mut frr = Self { folder, daemons: Vec::new() };
         // zebra's netlink buffer must hold a burst of 100,000 routes.
         for line in ["zebra -s 90000000"].iter().chain(daemons) {
             let mut words = line.split_whitespace();
             let name = words.next().context("a daemon has no name")?;
-            let mut command = self.node(router)?.command("sh");
+            let mut command = node.command("sh");
             command.args(["-ec", CONFINE]).arg(&frr.folder).arg(format!("{PROGRAMS}/{name}"));
             command.args(["--vty_port", "0", "--limit-fds", "1024", "--log", "stdout"]).args(words);
             let mut daemon = Process::spawn(&mut command, &frr.folder.join(format!("{name}.log")))?;
@@ -57,12 +69,21 @@ impl Lab {
             daemon.wait_ready(name, |_| socket.exists())?;
             frr.daemons.push((name.to_owned(), daemon));
         }
-        run(frr.shell().arg("--boot"), "")?;
         Ok(frr)
     }
-}
 
-impl Frr {
+    /// Loads `frr.conf`. Without one, each daemon has read a file of its own.
+    pub(crate) fn boot(&self) -> Result<()> {
+        if fs::exists(self.folder.join("etc/frr.conf"))? {
+            run(self.shell().arg("--boot"), "")?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn into_daemons(self) -> Vec<Process> {
+        self.daemons.into_iter().map(|(_, daemon)| daemon).collect()
+    }
+
     /// Runs vtysh commands, one a line, and gives their output.
     pub fn vtysh(&self, commands: &str) -> Result<String> {
         run(self.shell().args(commands.lines().flat_map(|line| ["-c", line])), "")

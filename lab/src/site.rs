@@ -102,7 +102,14 @@ impl Site {
     }
 
     pub(crate) fn make_namespaces(&self) -> Result<()> {
-        let script: String = self.namespaces().map(|name| format!("netns add {name}\n")).collect();
+        self.make_namespaces_but(&[])
+    }
+
+    /// Makes the namespaces, except those of these nodes, which are there already.
+    pub(crate) fn make_namespaces_but(&self, nodes: &[&str]) -> Result<()> {
+        let wanted = self.nodes.iter().filter(|(node, _)| !nodes.contains(&node.as_str()));
+        let wanted = wanted.map(|(_, namespace)| namespace).chain([&self.wires]);
+        let script: String = wanted.map(|it| format!("netns add {}\n", it.name())).collect();
         run(command("ip").args(["-batch", "-"]), &script)
             .context("cannot make network namespaces (the kernel needs CONFIG_NET_NS)")?;
         self.wires.sysctl([("net.ipv6.conf.default.disable_ipv6", "1")])

@@ -1,8 +1,7 @@
-//! A lab's folder, run in namespaces.
+//! A lab that is up, whatever its nodes are made of.
 //!
-//! No image is used: a node runs this host's programs, and sees its files, but for a `/run/switchback` of its
-//! own. A node is a router if the folder has its `NAME.toml`. Of the rest of a node's settings only
-//! those that stay inside a network namespace apply: `net.*` sysctls, and `exec` lines that run `ip`.
+//! A node is a router if the lab's folder has its `NAME.toml`. What a lab needs to be found again is
+//! kept under `/run/switchback`, which is also where each router's control socket can be reached.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -10,29 +9,42 @@ use std::io::ErrorKind;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use serde::Serialize;
-use serde_json::Value;
 use switchback_topology::document::Document;
 
-use super::manifest::{Manifest, text_of};
-use crate::janitor::Janitor;
-use crate::process::{self, run};
+use super::manifest::Manifest;
+use crate::janitor::{Janitor, LABEL_FILE};
+use crate::process::run;
 use crate::site::{Site, check_name, check_privileges};
-use crate::{Cut, Process};
+use crate::{Cut, Process, pause};
 
-const STATE: &str = "/run/switchback";
+pub(super) const STATE: &str = "/run/switchback";
 /// The manifest as it was deployed, so that editing the original leaves nothing behind.
 const DEPLOYED: &str = "deployed.clab.yml";
 const SOCKET: &str = "control.sock";
 
+/// Who is told of what a lab's file asks for and does not get.
+pub(super) type Note<'a> = &'a dyn Fn(&str);
+
+/// What a lab's nodes are made of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Runtime {
+    /// Network namespaces, which run this host's programs.
+    Namespaces,
+    /// Docker's containers, which run the images that the lab names.
+    Docker,
+}
+
 /// A lab that is up.
 #[derive(Debug)]
 pub struct Deployment {
-    manifest: Manifest,
-    site: Site,
-    state: PathBuf,
+    pub(super) manifest: Manifest,
+    pub(super) site: Site,
+    pub(super) state: PathBuf,
 }
 
 /// A row of `lab status`.
@@ -60,16 +72,21 @@ pub struct LinkStatus {
 }
 
 impl Deployment {
-    /// Builds the lab and starts `binary daemon` on its routers. If that fails, nothing is left.
-    /// `note` is told of what the file asks for and namespaces cannot give.
+    /// Builds the lab in namespaces and starts `binary daemon` on its routers. If that fails, nothing
+    /// is left. `note` is told of what the file asks for and namespaces cannot give.
     pub fn up(file: &Path, binary: &Path, note: impl Fn(&str)) -> Result<Self> {
+        Self::build(file, |lab| lab.start_namespaces(binary, &note))
+    }
+
+    /// As [`up`](Self::up), but in Docker's containers, whose images must be there already.
+    pub fn up_in_docker(file: &Path, note: impl Fn(&str)) -> Result<Self> {
+        Self::build(file, |lab| lab.start_containers(&note))
+    }
+
+    fn build(file: &Path, start: impl FnOnce(&Self) -> Result<Vec<Process>>) -> Result<Self> {
         let lab = Self::new(Manifest::load(file)?)?;
-        let folder = std::path::absolute(file)?.with_file_name("");
-        let configs =
-            lab.manifest.nodes.keys().map(|node| (node, folder.join(format!("{node}.toml"))));
-        let routers: Vec<_> = configs.filter(|(_, config)| config.exists()).collect();
         ensure!(
-            !routers.is_empty(),
+            lab.manifest.routers().next().is_some(),
             "no node has a NAME.toml beside {0}: `switchback lab init {0} DIR` makes a lab of it",
             file.display()
         );
@@ -85,24 +102,11 @@ impl Deployment {
         }
         let janitor = Janitor::hire(&lab.state, lab.site.namespaces())?;
         fs::write(lab.state.join(DEPLOYED), Document::read(file)?.text())?;
-        lab.site.make_namespaces()?;
-        lab.site.lay(0..lab.site.cables.len())?;
-        for (node, settings) in &lab.manifest.nodes {
-            lab.set_up(node, settings, &note).with_context(|| node.clone())?;
-        }
-
-        let mut daemons = Vec::new();
-        for (node, config) in &routers {
-            let mut command = lab.command(node, binary)?;
-            command.args(["daemon", "--config"]).arg(config);
-            daemons.push(Process::spawn(&mut command, &lab.log(node))?);
-        }
-        for ((node, _), daemon) in routers.iter().zip(&mut daemons) {
-            daemon.wait_ready(node, |_| lab.is_running(node))?;
-        }
+        lab.manifest.nodes.keys().try_for_each(|node| fs::create_dir(lab.run_folder(node)))?;
+        let started = start(&lab)?;
+        pause(Duration::ZERO)?;
         janitor.dismiss()?;
-        daemons.into_iter().for_each(Process::detach);
-        drop(routers);
+        started.into_iter().for_each(Process::detach);
         Ok(lab)
     }
 
@@ -120,39 +124,56 @@ impl Deployment {
         Ok(Self { state: Path::new(STATE).join(format!("{name}.lab")), site, manifest })
     }
 
-    fn set_up(&self, node: &str, settings: &Value, note: impl Fn(&str)) -> Result<()> {
-        let namespace = self.site.node(node)?;
-        fs::create_dir_all(self.run_folder(node))?;
-        let sysctls = settings["sysctls"].as_object().into_iter().flatten();
-        let sysctls: Vec<_> =
-            sysctls.filter_map(|(key, value)| Some((key, text_of(value)?))).collect();
-        let own = sysctls.iter().filter(|(key, _)| key.starts_with("net."));
-        namespace.sysctl(own.map(|(key, value)| (key.as_str(), value.as_str())))?;
+    /// Each process stands for a router, in their order, and ends if that does.
+    pub(super) fn wait_for_routers(&self, processes: &mut [Process]) -> Result<()> {
+        let mut routers = self.manifest.routers().zip(processes);
+        routers.try_for_each(|(node, process)| process.wait_ready(node, |_| self.is_running(node)))
+    }
 
-        let plugs =
-            self.site.cables.iter().flat_map(|cable| &cable.ends).filter(|end| end.node == node);
-        let interfaces = plugs.map(|plug| plug.interface.as_str()).chain(["lo"]);
-        namespace.batch(
-            "ip",
-            &interfaces.map(|name| format!("link set dev {name} up\n")).collect::<String>(),
-        )?;
-        for line in settings["exec"].as_array().into_iter().flatten().filter_map(Value::as_str) {
-            match line.strip_prefix("ip ") {
-                Some(arguments) => {
-                    _ = run(namespace.command("ip").args(arguments.split_whitespace()), "")?
-                }
-                None => {
-                    note(&format!("{node}: {line:?} is not run, since it could change this host"))
-                }
+    /// Sets a node's interfaces up, and bridges them if that is its kind.
+    pub(super) fn raise_interfaces(&self, node: &str) -> Result<()> {
+        let (mut script, mut master) = (String::from("link set dev lo up\n"), "");
+        if self.manifest.is_bridge(node) {
+            script += "link add name switch up type bridge\n";
+            master = " master switch";
+        }
+        let interfaces = self.manifest.interfaces(node);
+        script.extend(interfaces.map(|name| format!("link set dev {name} up{master}\n")));
+        self.site.node(node)?.batch("ip", &script)
+    }
+
+    /// Runs an `exec` line. containerlab goes on whatever comes of it. Here a failure of `ip` ends
+    /// the lab, unless it is about containerlab's management interface and default route.
+    pub(super) fn execute(
+        node: &str,
+        command: &mut Command,
+        words: &[String],
+        note: Note<'_>,
+    ) -> Result<()> {
+        pause(Duration::ZERO)?;
+        let is_excused = |word: &String| ["del", "delete", "eth0"].contains(&word.as_str());
+        match run(command, "") {
+            Err(error) if words[0] != "ip" || words.iter().any(is_excused) => {
+                note(&format!("{node}: {error:#}"));
+                Ok(())
             }
+            outcome => outcome.map(drop),
         }
-        if settings["cmd"]
-            .as_str()
-            .is_none_or(|it| !it.starts_with("switchback ") && !it.starts_with("sleep "))
-        {
-            note(&format!("{node} is an empty namespace: its image runs only in a container"));
-        }
-        Ok(())
+    }
+
+    /// The lab's name.
+    pub fn name(&self) -> &str {
+        &self.manifest.name
+    }
+
+    /// What its nodes are made of.
+    pub fn runtime(&self) -> Runtime {
+        if self.state.join(LABEL_FILE).exists() { Runtime::Docker } else { Runtime::Namespaces }
+    }
+
+    /// Where this host finds a router's control socket.
+    pub fn socket(&self, node: &str) -> PathBuf {
+        self.run_folder(node).join(SOCKET)
     }
 
     /// Ends everything that runs in the lab, and removes it.
@@ -162,14 +183,10 @@ impl Deployment {
 
     /// A command that runs on a node, where `switchback show` finds that node's daemon.
     pub fn command(&self, node: &str, program: impl AsRef<OsStr>) -> Result<Command> {
-        let mut command = Command::new("ip");
-        command.env("PATH", process::search_path()).env_remove("SWITCHBACK_SOCKET");
-        command.args(["netns", "exec", self.site.node(node)?.name(), "sh", "-ec"]);
-        command
-            .arg(r#"mount -n --bind "$0" /run/switchback; exec "$@""#)
-            .arg(self.run_folder(node))
-            .arg(program);
-        Ok(command)
+        match self.runtime() {
+            Runtime::Namespaces => self.namespace_command(node, program.as_ref()),
+            Runtime::Docker => self.container_command(node, program.as_ref()),
+        }
     }
 
     /// Fails the links from a node to a neighbour, or all of the node's. Either may be given as
@@ -216,16 +233,16 @@ impl Deployment {
     }
 
     fn is_running(&self, node: &str) -> bool {
-        UnixStream::connect(self.run_folder(node).join(SOCKET)).is_ok()
+        UnixStream::connect(self.socket(node)).is_ok()
     }
 
     /// By number, because a socket's path may be no longer than 107 bytes.
-    fn run_folder(&self, node: &str) -> PathBuf {
-        let number = self.manifest.nodes.keys().position(|name| name == node).unwrap_or_default();
-        self.state.join(number.to_string())
+    pub(super) fn run_folder(&self, node: &str) -> PathBuf {
+        let number = self.manifest.nodes.keys().position(|name| name == node);
+        self.state.join(number.unwrap_or(self.manifest.nodes.len()).to_string())
     }
 
-    fn log(&self, node: &str) -> PathBuf {
+    pub(super) fn log(&self, node: &str) -> PathBuf {
         self.state.join(format!("{node}.log"))
     }
 }

@@ -2,10 +2,20 @@
 
 use anyhow::{Result, bail};
 
+use super::source::Source;
 use crate::protected::quick_return;
 use crate::{Network, demo};
 
 /// The names that may follow `example:`, and what each is.
+pub const ALL_EXAMPLES: &[(&str, &str)] = &[
+    EXAMPLES[0],
+    EXAMPLES[1],
+    EXAMPLES[2],
+    EXAMPLES[3],
+    ("frr", "a ring that takes its topology from FRR's OSPF, between two routers of FRR alone"),
+];
+
+/// Those of [`ALL_EXAMPLES`] that need no FRR.
 pub const EXAMPLES: [(&str, &str); 4] = [
     ("ring", "four routers, the smallest lab with a backup"),
     (
@@ -25,12 +35,17 @@ const CONNECTIONS: [[&[&str]; 2]; 5] = [
     [&["n4", "n5", "n6"], &["n4", "n1", "n2", "n3", "n6"]],
 ];
 
-pub(super) fn network(name: &str, scheme: &str) -> Result<Network> {
-    let mut network = Network::new();
+pub(super) fn source(name: &str, scheme: &str) -> Result<Source> {
+    let mut source = Source { name: name.to_owned(), ..Source::default() };
+    let network = &mut source.network;
     match name {
         "ring" => network.clone_from(Network::ring().host("h1", "r1").host("h2", "r3")),
-        "pssrm" => network = demo::network(scheme)?,
-        "mesh" => mesh(&mut network)?,
+        "pssrm" => *network = demo::network(scheme)?,
+        "mesh" => mesh(network)?,
+        "frr" => {
+            *network = mixed(scheme)?;
+            (source.has_ospf, source.frr_only) = (true, vec!["ce1".into(), "ce2".into()]);
+        }
         "backbone" => {
             network.path(&["w1", "w2", "w3", "c1", "c2", "w4", "w5", "w1"]);
             network.path(&["c3", "e1", "e2", "e3", "e4", "e5", "c4", "c3"]);
@@ -41,8 +56,25 @@ pub(super) fn network(name: &str, scheme: &str) -> Result<Network> {
             network.host("h1", "w1").host("h2", "e3");
         }
         _ => {
-            bail!("there is no example {name:?}; there are {}", EXAMPLES.map(|it| it.0).join(", "))
+            let names: Vec<_> = ALL_EXAMPLES.iter().map(|it| it.0).collect();
+            bail!("there is no example {name:?}; there are {}", names.join(", "))
         }
+    }
+    Ok(source)
+}
+
+/// `h1 - ce1 - r1`, the ring, and `r3 - ce2 - h2`.
+fn mixed(scheme: &str) -> Result<Network> {
+    let mut network = Network::ring();
+    for router in ["r1", "r2", "r3", "r4"] {
+        network
+            .configure(router, &format!("topology = {{ frr-ospf = true, name = '{router}' }}"))?;
+    }
+    network.path(&["r1", "ce1"]).path(&["r3", "ce2"]).host("h1", "ce1").host("h2", "ce2");
+    for (head, tail, beyond) in [("r1", "r3", "ce2"), ("r3", "r1", "ce1")] {
+        let prefixes: Vec<_> =
+            network.host_subnets(beyond).iter().map(ToString::to_string).collect();
+        network.tunnel(head, tail, &format!("{}prefixes = {prefixes:?}", quick_return(scheme)))?;
     }
     Ok(network)
 }

@@ -8,7 +8,8 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::source::{Source, plain_name};
+use super::source::{Source, is_manifest, plain_name};
+use super::{frr, graft};
 use crate::Network;
 use crate::config::TOPOLOGY_FILE;
 use crate::protected::quick_return;
@@ -32,11 +33,18 @@ pub struct Options {
     pub image: String,
     /// The nodes of a `.clab.yml` that are to stay as they are.
     pub keep: Vec<String>,
+    /// Whether a `.clab.yml` stays as it is, with Switchback added to the nodes that run FRR.
+    pub keep_frr: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { protection: "segment".into(), image: "switchback:latest".into(), keep: Vec::new() }
+        Self {
+            protection: "segment".into(),
+            image: "switchback:latest".into(),
+            keep: Vec::new(),
+            keep_frr: false,
+        }
     }
 }
 
@@ -55,26 +63,39 @@ pub struct Written {
     pub notes: Vec<String>,
 }
 
+/// A lab that is yet to be written.
+pub(super) struct Draft {
+    pub(super) name: String,
+    /// The `.clab.yml`, without Prometheus.
+    pub(super) document: Value,
+    /// The routers that run Switchback.
+    pub(super) network: Network,
+    /// The files that are not Switchback's or Prometheus's, by their paths in the folder.
+    pub(super) files: Vec<(String, String)>,
+    pub(super) hosts: Vec<String>,
+    pub(super) notes: Vec<String>,
+}
+
 /// Writes a lab into a new or empty folder. `source` is a `.clab.yml`, a network in any format that
 /// the planner reads, or `example:NAME`.
 pub fn init(source: &Path, folder: &Path, options: &Options) -> Result<Written> {
-    let mut source = Source::read(source, options)?;
-    ensure!(
-        !source.network.routers.is_empty(),
-        "the topology has no linked nodes to make routers of"
-    );
-    furnish(&mut source, &options.protection)?;
-    let network = &source.network;
-    // Refuses the names that could not be deployed.
-    Site::new("", network.routers().chain(network.hosts()), network.cables())?;
+    let mut draft = if options.keep_frr {
+        ensure!(is_manifest(source), "--keep-frr needs a .clab.yml with FRR routers");
+        graft::draft(source, options)?
+    } else {
+        draft(Source::read(source, options)?, options)?
+    };
+    add_monitor(&mut draft.document["topology"]["nodes"]);
+    let network = &draft.network;
 
-    let manifest = format!("{}.clab.yml", source.name);
+    let manifest = format!("{}.clab.yml", draft.name);
     let mut files = vec![
-        (manifest.clone(), serde_norway::to_string(&containerlab(&source, &options.image))?),
-        ("prometheus.yml".into(), serde_norway::to_string(&prometheus(&source))?),
+        (manifest.clone(), serde_norway::to_string(&draft.document)?),
+        ("prometheus.yml".into(), serde_norway::to_string(&prometheus(&draft))?),
         ("alerts.yml".into(), ALERTS.into()),
         (TOPOLOGY_FILE.into(), network.topology_file()),
     ];
+    files.append(&mut draft.files);
     for router in network.routers() {
         let file = format!("{router}.toml");
         ensure!(file != TOPOLOGY_FILE, "a router cannot be named {router:?}");
@@ -86,30 +107,67 @@ pub fn init(source: &Path, folder: &Path, options: &Options) -> Result<Written> 
             fs::read_dir(folder)?.next().is_none(),
             "it is not empty, and nothing is overwritten"
         );
-        files.iter().try_for_each(|(name, text)| Ok(fs::write(folder.join(name), text)?))
+        for (name, text) in &files {
+            let path = folder.join(name);
+            path.parent().map(fs::create_dir_all).transpose()?;
+            fs::write(path, text)?;
+        }
+        Ok(())
     };
     write().with_context(|| format!("cannot write a lab into {}", folder.display()))?;
-    let hosts = network.hosts().map(|host| Ok(format!("{host}={}", network.address(host)?)));
-    let hosts = hosts.collect::<Result<_>>()?;
-    Ok(Written {
-        file: folder.join(manifest),
-        routers: network.routers.len(),
-        hosts,
-        notes: source.notes,
-    })
+    let Draft { network, hosts, notes, .. } = draft;
+    Ok(Written { file: folder.join(manifest), routers: network.routers.len(), hosts, notes })
 }
 
-/// Adds what makes a lab worth running: BFD, two hosts at least, and tunnels between the hosts.
-fn furnish(source: &mut Source, scheme: &str) -> Result<()> {
-    let network = &mut source.network;
-    let routers: Vec<_> = network.routers().map(str::to_owned).collect();
-    let interval = if routers.len() <= SMALL { "10ms" } else { "100ms" };
+fn draft(mut source: Source, options: &Options) -> Result<Draft> {
+    ensure!(
+        !source.network.routers.is_empty(),
+        "the topology has no linked nodes to make routers of"
+    );
+    furnish(&mut source, &options.protection)?;
+    let document = containerlab(&source, &options.image);
+    let Source { name, mut network, has_ospf, frr_only, notes, .. } = source;
+    // Refuses the names that could not be deployed.
+    Site::new("", network.routers().chain(network.hosts()), network.cables())?;
+    let hosts = network.hosts().map(|host| Ok(format!("{host}={}", network.address(host)?)));
+    let hosts = hosts.collect::<Result<_>>()?;
+
+    let has_rsvp = |router: &str| frr_only.iter().all(|it| it != router);
+    let mut files = Vec::from_iter(has_ospf.then(|| ("frr/daemons".into(), frr::DAEMONS.into())));
+    for router in network.routers().filter(|_| has_ospf) {
+        files.push((format!("frr/{router}.conf"), frr::ospf_config(&network, router, has_rsvp)?));
+    }
+    // To Switchback, a router of FRR alone is no more than a host.
+    network.routers.retain(|router| has_rsvp(&router.name));
+    for link in &mut network.links {
+        link.to_host |= link.ends.iter().any(|end| !has_rsvp(&end.node));
+    }
+    Ok(Draft { name, document, network, files, hosts, notes })
+}
+
+/// Gives the routers BFD, and puts their sockets where a lab looks for them.
+pub(super) fn watch(network: &mut Network) -> Result<()> {
+    let interval = if network.routers.len() <= SMALL { "10ms" } else { "100ms" };
     network
         .configure_interfaces(&format!("bfd = {{ interval = '{interval}', multiplier = 3 }}"))?;
     network.configure_all(&format!(
         "control-socket = '/run/switchback/control.sock'\nmetrics-listen = '0.0.0.0:{METRICS_PORT}'"
     ))?;
+    Ok(())
+}
 
+/// The heads and tails of the tunnels between these routers.
+pub(super) fn pairs_of_edges<'a>(edges: &[&'a String]) -> Vec<(&'a str, &'a str)> {
+    let all = edges.iter().flat_map(|&head| edges.iter().map(move |&tail| (&**head, &**tail)));
+    let is_wanted = |head, tail| edges.len() <= FULL_MESH || head == edges[0] || tail == edges[0];
+    all.filter(|&(head, tail)| head != tail && is_wanted(head, tail)).collect()
+}
+
+/// Adds what makes a lab worth running: BFD, two hosts at least, and tunnels between the hosts.
+fn furnish(source: &mut Source, scheme: &str) -> Result<()> {
+    let network = &mut source.network;
+    watch(network)?;
+    let routers: Vec<_> = network.routers().map(str::to_owned).collect();
     let names = network
         .routers()
         .chain(network.hosts())
@@ -129,9 +187,8 @@ fn furnish(source: &mut Source, scheme: &str) -> Result<()> {
         }
     }
     let edges: Vec<_> = routers.iter().filter(|router| has_hosts(network, router)).collect();
-    for (head, tail) in edges.iter().flat_map(|head| edges.iter().map(move |tail| (head, tail))) {
-        let is_wanted = edges.len() <= FULL_MESH || *head == edges[0] || *tail == edges[0];
-        if head != tail && is_wanted && !network.has_tunnel(head, tail) {
+    for (head, tail) in pairs_of_edges(&edges) {
+        if !network.has_tunnel(head, tail) {
             network.tunnel(head, tail, &quick_return(scheme))?;
         }
     }
@@ -143,9 +200,13 @@ fn containerlab(source: &Source, image: &str) -> Value {
     let mut nodes = Map::new();
     for node in network.routers().chain(network.hosts()) {
         let mut settings = json!({"kind": "linux", "image": image, "cmd": "sleep infinity"});
-        if network.find_router(node).is_ok() {
-            settings["cmd"] = format!("switchback daemon --config /lab/{node}.toml").into();
-            settings["binds"] = json!([".:/lab:ro"]);
+        let is_router = network.find_router(node).is_ok();
+        if is_router && source.frr_only.iter().all(|it| it != node) {
+            run_router(&mut settings, node);
+        }
+        if is_router && source.has_ospf {
+            append(&mut settings["binds"], format!("frr/daemons:{}/daemons", frr::FOLDER));
+            append(&mut settings["binds"], format!("frr/{node}.conf:{}/frr.conf", frr::FOLDER));
         }
         settings["sysctls"] =
             network.sysctls(node).map(|(key, value)| (key, Value::from(value))).collect();
@@ -156,25 +217,39 @@ fn containerlab(source: &Source, image: &str) -> Value {
         nodes.insert(node.to_owned(), settings);
     }
     nodes.extend(source.kept_nodes.clone());
-    let monitor =
-        plain_name("prometheus", &mut nodes.keys().map(|name| name.to_lowercase()).collect());
-    let binds =
-        ["prometheus.yml", "alerts.yml"].map(|file| format!("{file}:/etc/prometheus/{file}:ro"));
-    let ports = ["127.0.0.1:9090:9090"];
-    nodes.insert(
-        monitor,
-        json!({"kind": "linux", "image": PROMETHEUS_IMAGE, "binds": binds, "ports": ports}),
-    );
-
     let link = |Cable { ends, mtu }: &Cable| json!({"endpoints": ends.each_ref().map(|end| format!("{}:{}", end.node, end.interface)), "mtu": mtu});
     let links: Vec<_> = network.cables().iter().chain(&source.kept_cables).map(link).collect();
     json!({"name": source.name, "topology": {"nodes": nodes, "links": links}})
 }
 
+/// Makes a node's container run Switchback.
+pub(super) fn run_router(settings: &mut Value, node: &str) {
+    settings["cmd"] = format!("switchback daemon --config /lab/{node}.toml").into();
+    append(&mut settings["binds"], ".:/lab:ro".into());
+}
+
+/// Adds to a setting that is a list, or is not there yet.
+pub(super) fn append(list: &mut Value, item: String) {
+    match list.as_array_mut() {
+        Some(items) => items.push(item.into()),
+        None => *list = json!([item]),
+    }
+}
+
+fn add_monitor(nodes: &mut Value) {
+    let names = nodes.as_object().into_iter().flatten().map(|(name, _)| name.to_lowercase());
+    let monitor = plain_name("prometheus", &mut names.collect());
+    let binds =
+        ["prometheus.yml", "alerts.yml"].map(|file| format!("{file}:/etc/prometheus/{file}:ro"));
+    let ports = ["127.0.0.1:9090:9090"];
+    nodes[monitor] =
+        json!({"kind": "linux", "image": PROMETHEUS_IMAGE, "binds": binds, "ports": ports});
+}
+
 /// containerlab gives each container a name that the others can resolve.
-fn prometheus(source: &Source) -> Value {
-    let targets = source.network.routers().map(|router| {
-        json!({"targets": [format!("clab-{}-{router}:{METRICS_PORT}", source.name)], "labels": {"router": router}})
+fn prometheus(draft: &Draft) -> Value {
+    let targets = draft.network.routers().map(|router| {
+        json!({"targets": [format!("clab-{}-{router}:{METRICS_PORT}", draft.name)], "labels": {"router": router}})
     });
     json!({
         "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},

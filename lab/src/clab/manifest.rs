@@ -1,6 +1,7 @@
 //! Reading a `.clab.yml`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::{env, fmt};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde_json::{Map, Value};
@@ -10,7 +11,7 @@ use crate::network::CORE_MTU;
 use crate::site::{Cable, Plug};
 
 /// The nodes and links of a containerlab topology.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Manifest {
     pub(super) name: String,
     /// Each node's settings, with what it inherits.
@@ -18,11 +19,31 @@ pub(super) struct Manifest {
     pub(super) cables: Vec<Cable>,
     /// The links that do not join two nodes, such as those to the host, by their number from 1.
     pub(super) other_links: Vec<usize>,
+    /// The whole file.
+    pub(super) document: Value,
+    /// Where its relative paths start.
+    pub(super) folder: PathBuf,
+}
+
+/// One of a node's `binds`.
+pub(super) struct Bind {
+    pub(super) source: PathBuf,
+    pub(super) target: String,
+    mode: Option<String>,
+}
+
+impl fmt::Display for Bind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.source.display(), self.target)?;
+        self.mode.iter().try_for_each(|mode| write!(f, ":{mode}"))
+    }
 }
 
 impl Manifest {
     pub(super) fn load(path: &Path) -> Result<Self> {
-        Self::parse(Document::read(path)?.text()).with_context(|| path.display().to_string())
+        let parsed = Self::parse(Document::read(path)?.text());
+        let folder = std::path::absolute(path)?.with_file_name("");
+        Ok(Self { folder, ..parsed.with_context(|| path.display().to_string())? })
     }
 
     fn parse(text: &str) -> Result<Self> {
@@ -35,7 +56,7 @@ impl Manifest {
         let nodes =
             nodes.iter().map(|(name, node)| (name.clone(), inherit(topology, node))).collect();
         let name = text_of(&file["name"]).context("expected the lab's `name`")?;
-        let mut manifest = Self { name, nodes, cables: Vec::new(), other_links: Vec::new() };
+        let mut manifest = Self { name, nodes, document: file.clone(), ..Self::default() };
         let links = &topology["links"];
         ensure!(links.is_null() || links.is_array(), "expected `topology.links` to be a list");
         for (link, number) in links.as_array().into_iter().flatten().zip(1..) {
@@ -70,6 +91,75 @@ impl Manifest {
         let mtu = link["mtu"].as_u64().map_or(Ok(CORE_MTU), u32::try_from)?;
         Ok(Some(Cable { ends, mtu }))
     }
+
+    /// Refuses the names that `--keep` gives and the lab lacks.
+    pub(super) fn check_nodes(&self, names: &[String]) -> Result<()> {
+        let unknown = names.iter().find(|name| !self.nodes.contains_key(*name));
+        unknown.map_or(Ok(()), |name| bail!("--keep: there is no node {name:?}"))
+    }
+
+    pub(super) fn kind(&self, node: &str) -> &str {
+        self.nodes[node]["kind"].as_str().unwrap_or("linux")
+    }
+
+    pub(super) fn is_bridge(&self, node: &str) -> bool {
+        ["bridge", "ovs-bridge"].contains(&self.kind(node))
+    }
+
+    pub(super) fn runs_frr(&self, node: &str) -> bool {
+        let settings = &self.nodes[node];
+        let mut targets = strings(&settings["binds"]).filter_map(|bind| bind.split(':').nth(1));
+        self.kind(node) == "linux"
+            && (settings["image"].to_string().contains("frr")
+                || targets.any(|it| it.contains("frr")))
+    }
+
+    /// The file that makes a node a router.
+    pub(super) fn config(&self, node: &str) -> PathBuf {
+        self.folder.join(format!("{node}.toml"))
+    }
+
+    pub(super) fn routers(&self) -> impl Iterator<Item = &str> {
+        self.nodes.keys().map(String::as_str).filter(|node| self.config(node).exists())
+    }
+
+    /// A node's ends of its links.
+    pub(super) fn interfaces(&self, node: &str) -> impl Iterator<Item = &str> {
+        let plugs = self.cables.iter().flat_map(|cable| &cable.ends);
+        plugs.filter(move |plug| plug.node == node).map(|plug| plug.interface.as_str())
+    }
+
+    /// The words of a node's `exec` lines, none of them empty.
+    pub(super) fn exec(&self, node: &str) -> Result<Vec<Vec<String>>> {
+        let lines = strings(&self.nodes[node]["exec"]).map(words);
+        lines.filter(|line| !line.as_ref().is_ok_and(Vec::is_empty)).collect()
+    }
+
+    /// Of those with one target, only the last.
+    pub(super) fn binds(&self, node: &str) -> Result<Vec<Bind>> {
+        let mut binds = Vec::<Bind>::new();
+        for text in strings(&self.nodes[node]["binds"]) {
+            let mut parts = text.splitn(3, ':').map(str::to_owned);
+            let (source, target) = parts.next().zip(parts.next()).with_context(|| {
+                format!("{node}: expected a bind such as SOURCE:TARGET, found {text:?}")
+            })?;
+            binds.retain(|bind| bind.target != target);
+            binds.push(Bind { source: self.locate(node, &source), target, mode: parts.next() });
+        }
+        Ok(binds)
+    }
+
+    /// Where a path of a node's leads, with containerlab's variables filled in.
+    pub(super) fn locate(&self, node: &str, path: &str) -> PathBuf {
+        let path = path
+            .replace("__clabNodeDir__", "__clabDir__/__clabNodeName__")
+            .replace("__clabDir__", &format!("clab-{}", self.name))
+            .replace("__clabNodeName__", node);
+        match path.strip_prefix("~/").zip(env::home_dir()) {
+            Some((rest, home)) => home.join(rest),
+            None => self.folder.join(path),
+        }
+    }
 }
 
 /// An endpoint in either of its forms.
@@ -82,8 +172,24 @@ fn plug(endpoint: &Value) -> Result<Plug> {
     Ok(Plug { node, interface })
 }
 
+/// A command as containerlab splits it, with quotes but no shell.
+pub(super) fn words(line: &str) -> Result<Vec<String>> {
+    shlex::split(line).with_context(|| format!("a quote is not closed in {line:?}"))
+}
+
+pub(super) fn strings(list: &Value) -> impl Iterator<Item = &str> {
+    list.as_array().into_iter().flatten().filter_map(Value::as_str)
+}
+
+/// A mapping such as `env`, with its values as text.
+pub(super) fn pairs(mapping: &Value) -> Vec<(&str, String)> {
+    let text = |value: &Value| text_of(value).or_else(|| value.as_bool().map(|it| it.to_string()));
+    let entries = mapping.as_object().into_iter().flatten();
+    entries.filter_map(|(key, value)| Some((key.as_str(), text(value)?))).collect()
+}
+
 /// YAML takes a name such as `1` for a number.
-pub(super) fn text_of(value: &Value) -> Option<String> {
+fn text_of(value: &Value) -> Option<String> {
     value.as_str().map(str::to_owned).or_else(|| value.as_number().map(ToString::to_string))
 }
 

@@ -1,14 +1,18 @@
 //! Labs that outlive the command that made them, described as containerlab describes them.
 //!
 //! [`init`] writes a folder from a topology. containerlab can deploy that folder, and a
-//! [`Deployment`] runs the same files in plain namespaces.
+//! [`Deployment`] runs the same files in plain namespaces or in Docker's containers.
 
+mod containers;
 mod deployment;
 mod examples;
+mod frr;
+mod graft;
 mod init;
 mod manifest;
+mod namespaces;
 mod source;
 
-pub use deployment::{Deployment, LinkStatus, NodeStatus};
-pub use examples::EXAMPLES;
+pub use deployment::{Deployment, LinkStatus, NodeStatus, Runtime};
+pub use examples::{ALL_EXAMPLES, EXAMPLES};
 pub use init::{Options, Written, init};

@@ -20,21 +20,20 @@ pub(super) struct Source {
     /// The nodes that stay as the source had them, and their links.
     pub(super) kept_nodes: Map<String, Value>,
     pub(super) kept_cables: Vec<Cable>,
+    /// Whether the routers run FRR's OSPF, and those of them that run nothing else.
+    pub(super) has_ospf: bool,
+    pub(super) frr_only: Vec<String>,
     pub(super) notes: Vec<String>,
 }
 
 impl Source {
     pub(super) fn read(path: &Path, options: &Options) -> Result<Self> {
-        let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
-        if extension == "yml" || extension == "yaml" {
-            return Self::from_manifest(Manifest::load(path)?, path, &options.keep);
+        if is_manifest(path) {
+            return Self::from_manifest(Manifest::load(path)?, &options.keep);
         }
         ensure!(options.keep.is_empty(), "--keep needs a .clab.yml to keep nodes of");
         match path.to_str().and_then(|text| text.strip_prefix("example:")) {
-            Some(name) => {
-                let network = examples::network(name, &options.protection)?;
-                Ok(Self { name: name.to_owned(), network, ..Self::default() })
-            }
+            Some(name) => examples::source(name, &options.protection),
             None => Ok(Self::from_graph(import::Network::load(path)?)),
         }
     }
@@ -73,17 +72,12 @@ impl Source {
 
     /// A plain Linux node with one link is a host if what it hangs from is not another such. Every
     /// other node with links becomes a router.
-    fn from_manifest(manifest: Manifest, path: &Path, keep: &[String]) -> Result<Self> {
+    fn from_manifest(manifest: Manifest, keep: &[String]) -> Result<Self> {
         let name = plain_name(&manifest.name, &mut BTreeSet::new());
         let mut source = Self { name, ..Self::default() };
-        let folder = std::path::absolute(path)?.with_file_name("");
-        for name in keep {
-            let node = manifest
-                .nodes
-                .get(name)
-                .with_context(|| format!("--keep: there is no node {name:?}"))?;
-            source.kept_nodes.insert(name.clone(), relocate(node.clone(), &folder));
-        }
+        manifest.check_nodes(keep)?;
+        source.kept_nodes =
+            keep.iter().map(|node| (node.clone(), relocate(&manifest, node))).collect();
         let (kept, cables): (Vec<_>, Vec<_>) = manifest
             .cables
             .iter()
@@ -91,13 +85,9 @@ impl Source {
         source.kept_cables = kept.into_iter().cloned().collect();
         let degree =
             |node: &str| cables.iter().flat_map(|it| &it.ends).filter(|it| it.node == node).count();
-        let kind = |node: &str| manifest.nodes[node]["kind"].as_str().unwrap_or("linux");
-        let is_leaf = |node: &str| {
-            let runs_frr = ["image", "binds"]
-                .iter()
-                .any(|key| manifest.nodes[node][key].to_string().contains("frr"));
-            kind(node) == "linux" && degree(node) == 1 && !runs_frr
-        };
+        let kind = |node: &str| manifest.kind(node);
+        let is_leaf =
+            |node: &str| kind(node) == "linux" && degree(node) == 1 && !manifest.runs_frr(node);
         let is_host = |node: &str| {
             let mut ends = cables
                 .iter()
@@ -136,6 +126,14 @@ impl Source {
             link.ends.iter_mut().zip(ends).for_each(|(port, plug)| port.interface = plug.interface);
         }
         source.rename_interfaces();
+        let with_frr: Vec<_> =
+            source.network.routers().filter(|it| manifest.runs_frr(it)).collect();
+        if !with_frr.is_empty() {
+            source.notes.push(format!(
+                "FRR is replaced on {}; `--keep-frr` runs Switchback beside it, with the lab's own addresses",
+                with_frr.join(", ")
+            ));
+        }
         if !manifest.other_links.is_empty() {
             let numbers = &manifest.other_links;
             source.notes.push(format!("links {numbers:?} do not join two nodes, and are left out"));
@@ -167,6 +165,11 @@ impl Source {
     }
 }
 
+pub(super) fn is_manifest(path: &Path) -> bool {
+    let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
+    extension == "yml" || extension == "yaml"
+}
+
 /// A name that containerlab accepts, and that none in `taken` is.
 pub(super) fn plain_name(wanted: &str, taken: &mut BTreeSet<String>) -> String {
     let plain: String =
@@ -183,9 +186,10 @@ pub(super) fn plain_name(wanted: &str, taken: &mut BTreeSet<String>) -> String {
     name
 }
 
-/// Makes a kept node's paths lead to the source's folder still.
-fn relocate(mut node: Value, folder: &Path) -> Value {
-    for (key, value) in node.as_object_mut().into_iter().flatten() {
+/// A node's settings, with paths that lead to the source's folder from anywhere.
+pub(super) fn relocate(manifest: &Manifest, node: &str) -> Value {
+    let mut settings = manifest.nodes[node].clone();
+    for (key, value) in settings.as_object_mut().into_iter().flatten() {
         let paths = match (key.as_str(), value) {
             ("binds" | "env-files", Value::Array(paths)) => paths.as_mut_slice(),
             ("startup-config" | "license", path) => std::slice::from_mut(path),
@@ -194,12 +198,12 @@ fn relocate(mut node: Value, folder: &Path) -> Value {
         for path in paths {
             // The rest are variables, URLs, volumes or a configuration written in place.
             let is_file = |text: &&str| {
-                !text.starts_with(['_', '~', '$']) && !text.contains('\n') && !text.contains("://")
+                !text.starts_with(['~', '$']) && !text.contains('\n') && !text.contains("://")
             };
             if let Some(text) = path.as_str().filter(is_file) {
-                *path = folder.join(text).display().to_string().into();
+                *path = manifest.locate(node, text).display().to_string().into();
             }
         }
     }
-    node
+    settings
 }
