@@ -103,6 +103,8 @@ pub(crate) enum Envelope {
     Through(Detour),
     /// Addressed to the peer, from this one of the router's addresses.
     From(Ipv4Addr),
+    /// Between router IDs, over this link whatever IP routing says.
+    Over(NextHop),
 }
 
 /// Something to send.
@@ -152,6 +154,8 @@ pub(crate) struct Neighbor {
     /// The replay windows, by key.
     pub(crate) windows: BTreeMap<u64, Window>,
     pub(crate) challenge: Option<(Challenge, Instant)>,
+    /// When it was first and last asked to prove by Hello that its messages are new.
+    pub(crate) asked_for_echo: Option<(Instant, Instant)>,
 }
 
 impl Neighbor {
@@ -172,6 +176,7 @@ impl Neighbor {
             ready: false,
             windows: BTreeMap::new(),
             challenge: None,
+            asked_for_echo: None,
         }
     }
 

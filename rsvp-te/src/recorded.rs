@@ -19,6 +19,9 @@ pub struct RecordedHop {
     pub label: Option<Label>,
     /// What it says of its backup: the protection constants of [`RouteHop`].
     pub flags: u8,
+    /// Its identifier for that link, if the link is unnumbered. `address` is then its router ID.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interface_id: Option<u32>,
 }
 
 /// Groups subobjects by router. A router may record its ID, its address or both, in that order,
@@ -32,9 +35,11 @@ pub(crate) fn by_router(route: &[RouteHop]) -> Vec<RecordedHop> {
     };
     let mut hops: Vec<RecordedHop> = Vec::new();
     for (index, subobject) in route.iter().enumerate() {
-        let (address, flags) = match subobject.node {
-            Node::Ipv4 { address, flags, .. } => (address, flags),
-            Node::Unnumbered { router, flags, .. } => (router, flags & !RouteHop::NODE_ID),
+        let (address, flags, interface_id) = match subobject.node {
+            Node::Ipv4 { address, flags, .. } => (address, flags, None),
+            Node::Unnumbered { router, flags, id, .. } => {
+                (router, flags & !RouteHop::NODE_ID, Some(id))
+            }
             _ => continue,
         };
         let label = label_at(index + 1);
@@ -47,12 +52,14 @@ pub(crate) fn by_router(route: &[RouteHop]) -> Vec<RecordedHop> {
                     && hop.label.is_none_or(|l| Some(l) == label) =>
             {
                 (hop.address, hop.label, hop.flags) = (Some(address), label, hop.flags | flags);
+                hop.interface_id = interface_id;
             }
             _ => hops.push(RecordedHop {
                 address: (!is_node).then_some(address),
                 node: is_node.then_some(RouterId(address)),
                 label,
                 flags,
+                interface_id,
             }),
         }
     }

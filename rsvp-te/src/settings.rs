@@ -39,10 +39,9 @@ pub struct Settings {
     /// The keys for routers that are not neighbours, and for links that have none of their own.
     /// The first signs, and any is accepted. With none, messages are not authenticated.
     pub keys: Vec<Key>,
-    /// Whether to challenge a router before believing its first signed message (RFC 2747 §4.3).
-    /// Otherwise a recording could pass for new between this router's start and the first genuine
-    /// message. A sequence number that is too low is always challenged, and so is a sender that is
-    /// not a link's known neighbour.
+    /// A router's first signed message is believed only once it has shown that it is no recording.
+    /// With this, every router does so by RFC 2747's handshake. Without, a link's known neighbour
+    /// does so by Hello if it can. A sequence number that is too low is always challenged.
     pub challenge: bool,
     /// The first sequence number to sign. It should exceed all that earlier runs used, as the time
     /// of day in nanoseconds does (RFC 2747 §3.2).
@@ -102,6 +101,9 @@ pub struct Link {
     /// The neighbour's address, if known, so that Hello and the integrity handshake are done
     /// before the first LSP needs them.
     pub neighbor: Option<Ipv4Addr>,
+    /// The neighbour's router ID, if known. If the neighbour answers Hello only between router IDs
+    /// (RFC 8370 §3), that adjacency then stands for this link's.
+    pub neighbor_id: Option<RouterId>,
     /// Its administrative groups. With `None`, affinities are not checked here.
     pub groups: Option<u32>,
     /// Its shared-risk groups.
@@ -133,6 +135,7 @@ impl Link {
             mtu: 1500,
             up: true,
             neighbor: None,
+            neighbor_id: None,
             groups: None,
             srlgs: Vec::new(),
             unnumbered: None,

@@ -311,6 +311,11 @@ impl Lsp {
         })
     }
 
+    /// Whether its working label is from before a restart, and no Resv has confirmed it.
+    pub(crate) fn is_assumed(&self) -> bool {
+        self.recovering && self.working.as_ref().is_some_and(|down| down.label.is_some())
+    }
+
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
         let deadlines = |leg: &Leg| [leg.told.due, leg.heard.as_ref().map(Heard::expires)];
         self.legs().flat_map(|(_, leg)| deadlines(leg)).flatten().min()

@@ -3,7 +3,9 @@
 use switchback_mpls::{Bandwidth, Label, LabelLease, NextHop, RouterId};
 
 use super::{Lsp, LspId, Onward, Role};
-use crate::packet::{Affinities, Class, Object, Priorities, Private, RouteHop, Sender, Session};
+use crate::packet::{
+    AdminStatus, Affinities, Class, Object, Priorities, Private, RouteHop, Sender, Session,
+};
 use crate::stored::{Stored, find, urgent_serial};
 use crate::{Detour, Happening, HistoryEntry, RecordedHop, recorded};
 
@@ -196,6 +198,20 @@ impl Lsp {
     /// The objects of a class that the Resv from downstream carries.
     pub fn resv_objects(&self, class: Class) -> impl Iterator<Item = Object> {
         self.supporting().into_iter().flat_map(move |down| down.resv.of(class))
+    }
+
+    /// The routes of the backups that branch here or further on (RFC 4873 §5.3), each from its
+    /// branch router to its merge router.
+    pub fn recorded_backups(&self) -> Vec<Vec<RecordedHop>> {
+        let class = Class::SECONDARY_RECORD_ROUTE;
+        let objects = self.annotations.of(class).chain(self.resv_objects(class));
+        let routes = objects.filter_map(|object| find!([object], SecondaryRecordRoute));
+        routes.map(|route| recorded::by_router(&route)).collect()
+    }
+
+    /// The administrative state that its Path gives it (RFC 3473 §7).
+    pub fn admin_status(&self) -> AdminStatus {
+        find!(self.path.of(Class::ADMIN_STATUS), AdminStatus).unwrap_or_default()
     }
 
     /// What has happened to it lately, oldest first.

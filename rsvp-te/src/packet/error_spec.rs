@@ -97,6 +97,7 @@ problems! {
     LOCAL_NODE_EXCLUDED = 24 / 66, "this router is in the exclude route";
     BLOCKED_BY_EXCLUSION = 24 / 67, "route blocked by the exclude route";
     RECORDED_ROUTE_TOO_LARGE = 25 / 1, "recorded route too large for the MTU";
+    RECORDED_ROUTE_DROPPED = 25 / 2, "the tail's recorded route was too large for the MTU";
     LOCALLY_REPAIRED = 25 / 3, "tunnel locally repaired";
     LSP_FAILURE = 25 / 9, "LSP failure";
     LSP_RECOVERED = 25 / 10, "LSP recovered";

@@ -97,6 +97,28 @@ impl RouteHop {
         Self { loose: true, ..Self::strict(address) }
     }
 
+    /// In an explicit route: what to avoid on the way to the next hop (RFC 4874 §4.1). The
+    /// subobject is full at 248 octets, or 31 addresses; what does not fit is left out.
+    pub fn excluding(exclusions: &[Self]) -> Self {
+        let mut body = vec![0; 2];
+        for exclusion in exclusions {
+            let before = body.len();
+            exclusion.write(&mut body);
+            if body.len() + 2 > usize::from(u8::MAX) {
+                body.truncate(before);
+            }
+        }
+        Node::Other { kind: EXPLICIT_EXCLUSION, body: body.into() }.into()
+    }
+
+    /// What such a subobject holds; `None` if this is another kind, or malformed.
+    pub fn exclusions(&self) -> Option<Vec<Self>> {
+        match &self.node {
+            Node::Other { kind: EXPLICIT_EXCLUSION, body } => read_all(body.get(2..)?),
+            _ => None,
+        }
+    }
+
     /// The address named, or the router of an unnumbered link.
     pub fn address(&self) -> Option<Ipv4Addr> {
         match self.node {
@@ -113,6 +135,7 @@ impl From<Node> for RouteHop {
 }
 
 const LOOSE: u8 = 0x80;
+const EXPLICIT_EXCLUSION: u8 = 33;
 
 impl Node {
     fn decode(kind: u8, body: &[u8]) -> Option<Self> {

@@ -1,4 +1,8 @@
-//! Checking INTEGRITY, and the handshake that finds a sender's sequence number (RFC 2747 §4).
+//! Checking INTEGRITY, and finding a sender's sequence number (RFC 2747 §4).
+//!
+//! Nothing is believed of a sender until it has signed a value that this run drew at random. A
+//! neighbour does that in any Hello that returns this router's instance. Other senders, and
+//! neighbours that do not speak Hello, do it in the handshake of §4.3.
 
 use std::time::Duration;
 
@@ -15,17 +19,25 @@ use crate::{Discard, Key};
 /// How soon an unanswered challenge may be repeated.
 const CHALLENGE_INTERVAL: Duration = Duration::from_millis(200);
 
+/// How long a neighbour has to answer Hello before it is challenged too.
+const ECHO_WAIT: Duration = Duration::from_secs(1);
+
 impl Local {
     pub(super) fn keys(&self, peer: Peer) -> &[Key] {
-        let own = self.link(peer).map(|link| &link.keys).filter(|keys| !keys.is_empty());
-        own.unwrap_or(&self.settings.keys)
+        let link = self.link(peer);
+        let own = link.map(|link| &link.keys).filter(|keys| !keys.is_empty());
+        let keys = own.unwrap_or(&self.settings.keys);
+        // A neighbour that speaks from its router ID is still on its link.
+        let by_link = || self.links_to(peer).next().map(|peer| self.keys(peer));
+        if keys.is_empty() && link.is_none() { by_link().unwrap_or(keys) } else { keys }
     }
 
+    /// Says whether there is more to do with a message that passes.
     pub(super) fn authenticate(
         &mut self,
         received: &Received,
         bytes: &[u8],
-    ) -> Result<(), Discard> {
+    ) -> Result<bool, Discard> {
         let (peer, kind) = (received.peer, received.message.kind);
         // Claiming to be far away is no way round the keys of the link that a message came over.
         let arrival = Peer::on(received.datagram.interface, peer.address);
@@ -44,10 +56,10 @@ impl Local {
             if self.neighbors.contains_key(&peer) {
                 self.timers.set(Timer::Neighbor(peer), self.now);
             }
-            return Ok(());
+            return Ok(false);
         }
         if keys.is_empty() {
-            return Ok(());
+            return Ok(kind != MessageType::INTEGRITY_RESPONSE);
         }
         let integrity = find!(received.objects(), Integrity).ok_or(Discard::Unsigned)?;
         if !key(integrity.key_id)?.verifies(bytes) {
@@ -56,10 +68,17 @@ impl Local {
 
         let (key_id, sequence) = (integrity.key_id, integrity.sequence);
         let answers_challenges = integrity.flags & HANDSHAKE != 0;
-        // Any other sender's numbers are forgotten when it is idle, and a recording can be made to
-        // look like a new sender's by its IP source or the link that it is played on.
-        let insists = answers_challenges && (self.settings.challenge || !self.is_configured(peer));
+        let objects = received.objects();
+        let request = find!(objects, HelloRequest).copied();
+        let hello =
+            request.or(find!(objects, HelloAck).copied()).filter(|_| kind == MessageType::HELLO);
+        let may_echo = !self.settings.challenge
+            && self.settings.hello.is_some()
+            && (self.is_configured(peer)
+                || hello.is_some() && self.links_to(peer).next().is_some());
         let neighbor = self.neighbor(peer);
+        let is_echo = may_echo
+            && hello.is_some_and(|it| it.destination_instance == neighbor.adjacency.own_instance);
         let highest = neighbor.windows.values().map(Window::highest).max();
         let fresh = if kind == MessageType::INTEGRITY_RESPONSE {
             let answered = neighbor.challenge.take_if(|(sent, _)| Some(*sent) == challenge);
@@ -71,20 +90,43 @@ impl Local {
                 .entry(key_id)
                 .or_insert(Window::starting_at(sequence))
                 .accept(sequence);
-            return Ok(());
+            return Ok(false);
         } else if let Some(window) = neighbor.windows.get_mut(&key_id) {
             window.accept(sequence).then_some(()).ok_or(Discard::Replayed)
-        } else if !insists || highest.is_some_and(|highest| sequence > highest) {
+        } else if !answers_challenges
+            || is_echo
+            || highest.is_some_and(|highest| sequence > highest)
+        {
             // A number above all earlier ones is fresh under a new key too, so rollover loses nothing.
             neighbor.windows.insert(key_id, Window::starting_at(sequence));
             Ok(())
+        } else if may_echo && hello.is_some() {
+            // Every adjacency starts so, which is no cause for alarm.
+            self.ask_for_echo(peer, hello);
+            return Ok(false);
+        } else if may_echo && self.awaits_echo(peer) {
+            return Err(Discard::AwaitingHandshake);
         } else {
             Err(Discard::AwaitingHandshake)
         };
         if fresh.is_err() && answers_challenges {
             self.challenge(peer, key_id);
         }
-        fresh
+        fresh.map(|()| true)
+    }
+
+    /// Asks a neighbour for a Hello, and says whether it still has time to answer.
+    fn awaits_echo(&mut self, peer: Peer) -> bool {
+        let now = self.now;
+        let asked = &mut self.neighbor(peer).asked_for_echo;
+        let is_due = asked.is_none_or(|(_, last)| now >= last + CHALLENGE_INTERVAL);
+        let (first, last) = asked.get_or_insert((now, now));
+        let has_time = now < *first + ECHO_WAIT;
+        if is_due {
+            *last = now;
+            self.ask_for_echo(peer, None);
+        }
+        has_time
     }
 
     fn challenge(&mut self, peer: Peer, key_id: u64) {

@@ -63,7 +63,12 @@ pub(super) fn to_relay(objects: &[Object]) -> Result<Vec<Object>, Discard> {
     }
     let goes_on = |object: &&Object| {
         is_opaque(object)
-            || matches!(object, Object::InterfaceErrorSpec(_) | Object::AcceptableLabelSet(_))
+            || matches!(
+                object,
+                Object::InterfaceErrorSpec(_)
+                    | Object::AcceptableLabelSet(_)
+                    | Object::SecondaryExplicitRoute(_)
+            )
     };
     let relayed = objects.iter().filter(goes_on);
     let fits = Stored::new(relayed.clone()).len() <= MAX_STORED;
@@ -180,6 +185,14 @@ impl Local {
             require(!names_router, Problem::LOCAL_NODE_EXCLUDED)?;
         }
         Ok(())
+    }
+
+    /// Whether an exclusion that must be honoured names a link, by either of its ends.
+    pub(super) fn is_excluded(&self, link: &Link, exclusions: &[RouteHop]) -> bool {
+        exclusions.iter().filter(|exclusion| !exclusion.loose).any(|exclusion| {
+            excludes_link(exclusion, link, self.router_id())
+                || link.neighbor.is_some_and(|address| covers(exclusion, address))
+        })
     }
 
     /// Whether a Path may leave over a link, on this explicit route.

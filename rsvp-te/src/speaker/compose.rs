@@ -199,7 +199,9 @@ impl Local {
     /// The route from this router to the tail (RFC 3209 §4.4.3). Some heads ask for it only by the
     /// label recording flag. Through a detour it stays as the working route last recorded it.
     fn recorded_route(&self, lsp: &Lsp, peer: Peer, label: Label) -> Option<Vec<RouteHop>> {
-        let with_labels = lsp.traits.has(SessionAttribute::LABEL_RECORDING);
+        // A branch router stacks its backup's label on the merge router's, and so must learn that.
+        let with_labels = lsp.traits.has(SessionAttribute::LABEL_RECORDING)
+            || lsp.path_object(Class::SECONDARY_EXPLICIT_ROUTE).is_some();
         if !with_labels && lsp.path_object(Class::RECORD_ROUTE).is_none() {
             return None;
         }

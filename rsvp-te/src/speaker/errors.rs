@@ -48,7 +48,14 @@ impl Speaker {
 
     /// Sends an LSP's head a PathErr from this router, such as [`Problem::LOCALLY_REPAIRED`].
     pub fn report(&mut self, now: Instant, id: LspId, problem: Problem) {
+        self.report_with(now, id, problem, Vec::new());
+    }
+
+    /// The same with further objects, such as the SECONDARY_EXPLICIT_ROUTE that has failed.
+    pub fn report_with(&mut self, now: Instant, id: LspId, problem: Problem, objects: Vec<Object>) {
+        self.local.relayed = objects;
         self.command(now, id, |local, lsp| local.report_upstream(lsp, local.error(problem), true));
+        self.local.relayed.clear();
     }
 
     pub(super) fn on_path_err(&mut self, received: &Received) -> Result<(), Discard> {
@@ -73,11 +80,22 @@ impl Speaker {
             let Ok(id) = self.find_upstream(received, sender) else { continue };
             self.update(id, |local, lsp| {
                 let side = Side::Up(sender.address);
-                outcome = local.check_error_order(lsp, side, received);
+                outcome = match error.problem.is_notification() {
+                    true => Ok(()),
+                    false => local.check_error_order(lsp, side, received),
+                };
                 if outcome.is_err() {
                     return;
                 }
                 local.record(lsp, Happening::Error(error));
+                if error.problem.is_notification() {
+                    if lsp.role == Role::Tail && error.problem == Problem::RECORDED_ROUTE_TOO_LARGE
+                    {
+                        let dropped = local.error(Problem::RECORDED_ROUTE_DROPPED);
+                        local.report_upstream(lsp, dropped, false);
+                    }
+                    return local.report_downstream(lsp, error, false);
+                }
                 let is_latest = received.id().is_some();
                 let Some(leg) = lsp.leg_mut(side) else { return };
                 // A refused Resv is offered again in full, at the short refresh period.
@@ -113,6 +131,16 @@ impl Speaker {
             return outcome;
         }
         let from = received.peer.next_hop().ok_or(Discard::BadSender)?;
+        // A signature does not cover the IP header, but the session names the link that a notice was
+        // made for. So a recording from another link is no notice here.
+        let is_for_this_link = |session: Session| {
+            let ends = self.local.link(received.peer).and_then(|link| link.unnumbered);
+            session.destination == self.local.address_toward(received.peer)
+                && ends.is_none_or(|ends| ends.remote_router.0 == session.extended_id)
+        };
+        if !session.is_some_and(is_for_this_link) {
+            return outcome.or(Err(Discard::BadSender));
+        }
         self.local.emit(Event::Notice { from, private });
         Ok(())
     }
@@ -152,6 +180,12 @@ impl Local {
         self.record(lsp, Happening::Error(error));
         if lsp.role == Role::Head {
             self.emit(Event::PathError { lsp: lsp.id, error });
+            if matches!(
+                error.problem,
+                Problem::RECORDED_ROUTE_TOO_LARGE | Problem::RECORDED_ROUTE_DROPPED
+            ) {
+                self.stop_recording(lsp);
+            }
         }
     }
 
@@ -161,8 +195,8 @@ impl Local {
             self.give_up_waiting(leg);
             leg.told.sent &= !removed;
         }
-        if side == Side::Working && lsp.detour.is_some() {
-            // The backup carries the LSP, so the head need not hear of the working route.
+        if side == Side::Working && (lsp.detour.is_some() || lsp.is_assumed() && !removed) {
+            // A backup carries the LSP, so the head need not hear of the working route.
             self.record(lsp, Happening::Error(error));
         } else if removed && side == Side::Working && lsp.role == Role::Transit {
             self.report_upstream(lsp, error, false);

@@ -1,18 +1,18 @@
 //! LSPs that start at this router.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use switchback_mpls::Bandwidth;
 
 use super::Speaker;
 use super::checks::MAX_STORED;
-use super::local::Local;
+use super::local::{Local, Timer};
 use super::receive::MAX_SENDERS;
 use super::routing::Next;
 use crate::packet::{
-    Adspec, Class, GeneralizedLabelRequest, LabelRequest, Object, Priorities, Private, Problem,
-    Sender, Session, SessionAttribute, TrafficSpec,
+    AdminStatus, Adspec, Class, GeneralizedLabelRequest, LabelRequest, Object, Priorities, Private,
+    Problem, Sender, Session, SessionAttribute, TrafficSpec,
 };
 use crate::stored::{Stored, find, is_urgent_mark, replace, urgent_mark};
 use crate::{Error, Happening, Lsp, LspId, Request, Role};
@@ -20,6 +20,9 @@ use crate::{Error, Happening, Lsp, LspId, Request, Role};
 const IPV4: u16 = 0x0800;
 /// Lets the links alone decide the path's MTU.
 const ANY_PACKET_SIZE: u32 = u16::MAX as u32;
+
+/// How long a head waits for the tail to reflect a deletion (RFC 3473 §7.2.2).
+const DELETION_WAIT: Duration = Duration::from_secs(30);
 
 impl Speaker {
     /// Starts signalling an LSP, and goes on until it is torn down, whatever errors come.
@@ -102,6 +105,19 @@ impl Speaker {
     /// Tears down an LSP that starts here.
     pub fn tear(&mut self, now: Instant, id: LspId) {
         self.command(now, id, |_, lsp| lsp.doomed = lsp.role == Role::Head);
+    }
+
+    /// Announces an LSP's deletion, and tears it down once the tail has answered or 30 s have
+    /// passed (RFC 3473 §7.2.1). One that is down is torn down at once.
+    pub fn delete(&mut self, now: Instant, id: LspId) {
+        let Some(lsp) = self.table.get(id) else { return };
+        let bits = lsp.admin_status().bits | AdminStatus::REFLECT | AdminStatus::DELETING;
+        let status = vec![Object::AdminStatus(AdminStatus { bits })];
+        if lsp.is_up() && self.set_objects(now, id, &[Class::ADMIN_STATUS], status).is_ok() {
+            self.local.timers.set_no_later(Timer::Deletion(id), self.local.now + DELETION_WAIT);
+        } else {
+            self.tear(now, id);
+        }
     }
 
     fn change(

@@ -44,17 +44,20 @@ impl Adjacency {
 impl Speaker {
     /// The routers that this one exchanges messages with.
     pub fn neighbors(&self) -> impl Iterator<Item = NeighborStatus> {
-        self.local.neighbors.iter().map(|(&peer, neighbor)| NeighborStatus {
-            address: peer.address,
-            interface: peer.interface,
-            hello: neighbor.adjacency.state,
-            refresh_reduction: neighbor.reduces,
-            refresh_independent: self.local.is_refresh_independent(peer),
-            graceful_restart: neighbor.adjacency.restart.is_some_and(|times| times.restart_ms > 0),
-            authenticated: !self.local.keys(peer).is_empty() && !neighbor.windows.is_empty(),
-            lsps_in: neighbor.lsps_in(),
-            lsps_out: neighbor.lsps_out(),
-            queued: neighbor.queued(),
+        self.local.neighbors.iter().map(|(&peer, neighbor)| {
+            let adjacency = self.local.adjacency(peer).unwrap_or(&neighbor.adjacency);
+            NeighborStatus {
+                address: peer.address,
+                interface: peer.interface,
+                hello: adjacency.state,
+                refresh_reduction: neighbor.reduces,
+                refresh_independent: self.local.is_refresh_independent(peer),
+                graceful_restart: adjacency.restart.is_some_and(|times| times.restart_ms > 0),
+                authenticated: !self.local.keys(peer).is_empty() && !neighbor.windows.is_empty(),
+                lsps_in: neighbor.lsps_in(),
+                lsps_out: neighbor.lsps_out(),
+                queued: neighbor.queued(),
+            }
         })
     }
 }
@@ -66,11 +69,86 @@ impl Local {
 
     pub(super) fn is_refresh_independent(&self, peer: Peer) -> bool {
         self.can_be_refresh_independent()
-            && self.neighbors.get(&peer).is_some_and(|neighbor| {
-                neighbor.reduces
-                    && neighbor.adjacency.state == HelloState::Up
-                    && neighbor.adjacency.capabilities & REFRESH_INDEPENDENT != 0
+            && self.neighbors.get(&peer).is_some_and(|neighbor| neighbor.reduces)
+            && self.adjacency(peer).is_some_and(|adjacency| {
+                adjacency.state == HelloState::Up
+                    && adjacency.capabilities & REFRESH_INDEPENDENT != 0
             })
+    }
+
+    /// The peer that a link's neighbour is when it speaks from its router ID.
+    fn node_of(&self, peer: Peer) -> Option<Peer> {
+        let id = self.link(peer)?.neighbor_id.filter(|id| id.0 != peer.address)?;
+        self.is_configured(peer).then_some(Peer::remote(id.0))
+    }
+
+    /// The reverse: the neighbours on links that have this router ID.
+    pub(super) fn links_to(&self, node: Peer) -> impl Iterator<Item = Peer> {
+        let links = self.ports.values().map(|port| &port.link);
+        let peers = links.filter_map(|link| Some(Peer::on(link.id, link.neighbor?)));
+        let most = if node.interface.is_none() { usize::MAX } else { 0 };
+        peers.take(most).filter(move |&peer| self.node_of(peer) == Some(node))
+    }
+
+    /// The peer whose Hellos tell of this one: itself, unless only its router ID answers.
+    fn watcher(&self, peer: Peer) -> Peer {
+        let answers = |peer: &Peer| {
+            self.neighbors.get(peer).is_some_and(|it| it.adjacency.state != HelloState::Unanswered)
+        };
+        if answers(&peer) { peer } else { self.node_of(peer).filter(answers).unwrap_or(peer) }
+    }
+
+    pub(super) fn adjacency(&self, peer: Peer) -> Option<&Adjacency> {
+        Some(&self.neighbors.get(&self.watcher(peer))?.adjacency)
+    }
+
+    /// The peers that share the fate of this one's adjacency, itself among them.
+    fn watched_by(&self, peer: Peer) -> Vec<Peer> {
+        self.links_to(peer).filter(|&other| self.watcher(other) == peer).chain([peer]).collect()
+    }
+
+    fn sweep_watched(&mut self, task: Task, peer: Peer) {
+        self.watched_by(peer).into_iter().for_each(|peer| self.sweep(task, Scope::Peer(peer)));
+    }
+
+    /// Takes a neighbour for restarting without waiting for Hello to miss it. Says how long it has,
+    /// if it can restart gracefully.
+    pub(super) fn expect_restart(&mut self, peer: Peer) -> Option<Instant> {
+        let (peer, now) = (self.watcher(peer), self.now);
+        let adjacency = &mut self.neighbors.get_mut(&peer)?.adjacency;
+        adjacency.restart.filter(|times| times.restart_ms > 0)?;
+        if adjacency.state == HelloState::Up {
+            adjacency.await_restart(now);
+            self.timers.set(Timer::Neighbor(peer), now);
+        }
+        adjacency.hold_until
+    }
+
+    /// Sends a Hello that wants an answer, if a link to the peer works.
+    fn request_hello(&mut self, peer: Peer) {
+        let envelope = match peer.interface {
+            Some(_) => self.is_reachable(peer).then_some(Envelope::Direct),
+            None => self
+                .links_to(peer)
+                .find(|&it| self.is_reachable(it))
+                .and_then(|it| it.next_hop())
+                .map(Envelope::Over),
+        };
+        if let Some(envelope) = envelope {
+            let request = self.hello(peer, Object::HelloRequest);
+            self.send_promptly(peer, request, envelope);
+        }
+    }
+
+    /// Asks a neighbour to send this router's instance back, which no recording can do. It trusts
+    /// nothing of the Hello that it may be answering, and only repeats that one's instance.
+    pub(super) fn ask_for_echo(&mut self, peer: Peer, theirs: Option<Hello>) {
+        let request = self.hello(peer, Object::HelloRequest);
+        let mut objects = request.objects;
+        if let (Object::HelloRequest(hello), Some(theirs)) = (&mut objects[0], theirs) {
+            hello.destination_instance = theirs.source_instance;
+        }
+        self.send_promptly(peer, Message { objects, ..request }, Envelope::Direct);
     }
 
     fn hello(&mut self, peer: Peer, kind: fn(Hello) -> Object) -> Message {
@@ -97,7 +175,8 @@ impl Local {
 
     pub(super) fn tend_neighbor(&mut self, peer: Peer) {
         let now = self.now;
-        let configured = self.is_configured(peer);
+        let is_node = self.links_to(peer).next().is_some();
+        let configured = self.is_configured(peer) || self.watched_by(peer).len() > 1;
         let neighbor = self.neighbor(peer);
         let unused = neighbor.lsps_in() + neighbor.lsps_out() + neighbor.unacknowledged.len() == 0;
         if unused && !configured && now >= neighbor.last_active + IDLE {
@@ -105,7 +184,8 @@ impl Local {
             self.left_over.remove(&peer);
             return;
         }
-        let Some(interval) = self.settings.hello.filter(|_| peer.interface.is_some()) else {
+        let Some(interval) = self.settings.hello.filter(|_| peer.interface.is_some() || is_node)
+        else {
             return self.timers.set(Timer::Neighbor(peer), now + IDLE);
         };
 
@@ -119,9 +199,23 @@ impl Local {
         {
             self.lose_neighbor(peer);
         }
-        if self.is_reachable(peer) {
-            let request = self.hello(peer, Object::HelloRequest);
-            self.send_promptly(peer, request, Envelope::Direct);
+        let neighbor = self.neighbor(peer);
+        let is_unanswered = neighbor.adjacency.state == HelloState::Unanswered;
+        if is_unanswered
+            && !unused
+            && let Some(node) = self.node_of(peer)
+        {
+            // It speaks RSVP, so it may be one that answers only between router IDs.
+            self.neighbor(node).last_active = now;
+        }
+        // A router ID that is only the far end of a detour is left alone.
+        let is_wanted = !is_node
+            || !is_unanswered
+            || self
+                .links_to(peer)
+                .any(|it| self.adjacency(it).is_some_and(|it| it.state == HelloState::Unanswered));
+        if is_wanted {
+            self.request_hello(peer);
         }
         // A restarted router may not know its neighbours, so one that waits for it calls more often.
         let restarting = self.neighbor(peer).adjacency.state == HelloState::Restarting;
@@ -135,13 +229,12 @@ impl Local {
 
     fn lose_neighbor(&mut self, peer: Peer) {
         let own_instance = self.rng.random_range(1..=u32::MAX);
-        let neighbor = self.neighbor(peer);
-        let adjacency = &mut neighbor.adjacency;
+        let adjacency = &mut self.neighbor(peer).adjacency;
         (adjacency.state, adjacency.own_instance) = (HelloState::Lost, own_instance);
         (adjacency.instance, adjacency.hold_until) = (0, None);
         // Whatever answers at this address next may be another kind of router.
-        neighbor.reduces = false;
-        self.sweep(Task::Expire, Scope::Peer(peer));
+        self.watched_by(peer).into_iter().for_each(|peer| self.neighbor(peer).reduces = false);
+        self.sweep_watched(Task::Expire, peer);
     }
 
     pub(super) fn on_hello(&mut self, received: &Received) -> Result<(), Discard> {
@@ -150,7 +243,8 @@ impl Local {
         let hello = *request.or(find!(objects, HelloAck)).ok_or(Discard::MissingObject)?;
         if hello.source_instance == 0 {
             // RFC 3209 §5.3: as if communication had been lost.
-            let watched = self.settings.hello.is_some() && peer.interface.is_some();
+            let watched = self.settings.hello.is_some()
+                && (peer.interface.is_some() || self.links_to(peer).next().is_some());
             let adjacency = &mut self.neighbor(peer).adjacency;
             if watched && adjacency.state == HelloState::Up {
                 adjacency.await_restart(now);
@@ -180,12 +274,14 @@ impl Local {
         }
         let recovery = duration(adjacency.restart.map_or(0, |times| times.recovery_ms));
         if reset {
-            self.neighbor(peer).drop_recovery_paths();
+            self.watched_by(peer)
+                .into_iter()
+                .for_each(|it| self.neighbor(it).drop_recovery_paths());
             let task = if recovery.is_zero() { Task::Expire } else { Task::Help(now + recovery) };
-            self.sweep(task, Scope::Peer(peer));
+            self.sweep_watched(task, peer);
         }
         if came_up || changed || reset && recovery.is_zero() {
-            self.sweep(Task::Resend, Scope::Peer(peer));
+            self.sweep_watched(Task::Resend, peer);
         }
         if request.is_some() {
             let ack = self.hello(peer, Object::HelloAck);

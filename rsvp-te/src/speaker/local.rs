@@ -31,6 +31,8 @@ pub(super) enum Timer {
     Resend(Peer, u32),
     Grace(InterfaceId),
     Recovery,
+    /// The tail has had its time to answer a graceful deletion.
+    Deletion(LspId),
 }
 
 #[derive(Debug)]
@@ -181,6 +183,7 @@ impl Local {
 
     /// Gives up all that a removed LSP held, and tells the routers downstream.
     pub(super) fn release(&mut self, lsp: &mut Lsp) {
+        self.timers.cancel(Timer::Deletion(lsp.id));
         self.drop_downstream(lsp, Side::Working);
         self.drop_downstream(lsp, Side::Detour);
         while let Some(up) = lsp.upstreams.last() {

@@ -11,6 +11,7 @@ mod hello;
 mod labels;
 mod links;
 mod local;
+mod oversize;
 mod path;
 mod receive;
 mod refresh;
@@ -111,6 +112,7 @@ impl Speaker {
                 Timer::Resend(peer, id) => self.local.resend_letter(peer, id),
                 Timer::Grace(interface) => self.local.end_grace(interface),
                 Timer::Recovery => self.local.end_recovery(),
+                Timer::Deletion(id) => self.tear(now, id),
             }
         } else if self.local.has_work() {
             self.work();

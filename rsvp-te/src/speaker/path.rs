@@ -10,7 +10,7 @@ use super::labels::{allows_label, is_usable};
 use super::local::Local;
 use super::receive::{MAX_SENDERS, Received};
 use super::refresh::check_order;
-use super::routing::{Next, set_route};
+use super::routing::{Next, set_route, split_exclusions};
 use crate::lsp::{Downstream, Leg, Side, Traits, Upstream};
 use crate::packet::{Class, Hop, Object, Problem, Sender, Session};
 use crate::stored::{Stored, find, replace};
@@ -159,7 +159,7 @@ impl Local {
             if let (Next::Unknown(_), Some(_)) = (next, &lsp.working) {
                 // The way that was found before still serves if it leads to the same hops.
                 let (found, rest) = (lsp.explicit_route(), find!(&path, ExplicitRoute));
-                if found.ends_with(rest.map_or(&[], |rest| rest)) {
+                if found.ends_with(rest.map_or(&[], |rest| split_exclusions(rest).1)) {
                     set_route(&mut path, found);
                     next = self.follow_route(&mut path, lsp.session.destination, None)?;
                 }
@@ -198,6 +198,7 @@ impl Local {
         }
         if lsp.working.as_ref().is_some_and(|down| !self.is_reachable(*down.leg.peer))
             && !lsp.is_up()
+            && !lsp.recovering
         {
             self.report_upstream(lsp, self.error(Problem::NO_ROUTE), true);
         }

@@ -129,9 +129,9 @@ impl Speaker {
             return Err(Discard::NeighborLimit);
         }
         let received = Received { datagram, peer, message };
-        local.authenticate(&received, bytes)?;
+        let goes_on = local.authenticate(&received, bytes)?;
         count(&mut local.counters.received, kind);
-        if matches!(kind, MessageType::INTEGRITY_CHALLENGE | MessageType::INTEGRITY_RESPONSE) {
+        if !goes_on {
             return Ok(());
         }
 

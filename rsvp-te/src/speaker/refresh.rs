@@ -203,6 +203,7 @@ impl Local {
             Side::Up(_) => (self.resv(lsp, side, peer, period)?, Envelope::Direct),
             _ => (self.path(lsp, side, peer, period), self.path_envelope(lsp, side, peer)),
         };
+        self.fit(lsp, side, peer, &mut message);
 
         let leg = lsp.leg_mut(side)?;
         if leg.told.changed || long != leg.told.long || reduces != (leg.told.id != 0) {
@@ -250,7 +251,7 @@ impl Local {
     fn expire(&mut self, lsp: &mut Lsp, side: Side) {
         let Some(leg) = lsp.leg_mut(side) else { return };
         // RFC 3473 §9.3: a neighbour that is restarting counts as refreshing.
-        let held = self.neighbor(*leg.peer).adjacency.hold_until;
+        let held = self.adjacency(*leg.peer).and_then(|adjacency| adjacency.hold_until);
         if let (Some(heard), Some(until)) = (&mut leg.heard, held.filter(|&until| until > self.now))
         {
             return heard.expire_at(until);

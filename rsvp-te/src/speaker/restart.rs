@@ -3,20 +3,20 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use switchback_mpls::{Label, LabelLease};
+use switchback_mpls::{InterfaceId, Label, LabelLease};
 
 use super::Speaker;
 use super::compose::recovery_label;
 use super::hello::WANTS_RECOVERY_PATH;
-use super::local::{Local, Timer};
+use super::local::{GRACE, Local, Timer};
 use super::receive::Received;
 use super::routing::set_route;
 use super::sweep::{STEP, Scope, Task};
 use crate::lsp::Side;
-use crate::neighbor::Envelope;
-use crate::packet::{Message, MessageType, Object, RouteHop, Sender, Session};
-use crate::stored::find;
-use crate::{Discard, Event, Happening, Lsp, LspId, Role};
+use crate::neighbor::{Envelope, Peer};
+use crate::packet::{Class, Message, MessageType, Object, RouteHop, Sender, Session};
+use crate::stored::{Stored, find};
+use crate::{Discard, Event, Happening, Link, Lsp, LspId, Role};
 
 /// How long after a restart a head waits to be reminded of its LSPs before it signals new ones.
 const REMINDER_WAIT: Duration = Duration::from_secs(2);
@@ -71,6 +71,46 @@ impl Speaker {
     /// Whether that period is still running.
     pub fn is_recovering(&self) -> bool {
         self.local.recovery.is_running()
+    }
+
+    /// Gives a [recovering](Lsp::is_recovering) LSP the label and the recorded route that its old
+    /// forwarding entry implies. If its working route is broken, no Resv will bring them, and a
+    /// [detour](Self::set_detour) needs them.
+    pub fn assume_downstream(
+        &mut self,
+        now: Instant,
+        id: LspId,
+        label: Label,
+        route: Vec<RouteHop>,
+    ) {
+        self.command(now, id, |_, lsp| {
+            if let Some(down) = lsp.working.as_mut().filter(|down| down.label.is_none())
+                && lsp.recovering
+            {
+                (down.label, down.resv) = (Some(label), Stored::new([&Object::RecordRoute(route)]));
+            }
+        });
+    }
+
+    /// Says that a link is down only because the neighbour's control plane has stopped. If that
+    /// neighbour restarts gracefully, the link's LSPs then stand for its restart time, and not just
+    /// for a second. Call it within that second.
+    pub fn await_neighbor(&mut self, now: Instant, link: InterfaceId) {
+        self.local.advance(now);
+        let Some(address) = self.link(link).and_then(Link::known_neighbor) else { return };
+        if self.local.timers.get(Timer::Grace(link)).is_some()
+            && let Some(until) = self.local.expect_restart(Peer::on(link, address))
+        {
+            self.local.timers.set(Timer::Grace(link), until.max(self.local.now + GRACE));
+        }
+    }
+
+    /// Ends that wait, because the link has now failed for certain.
+    pub fn stop_awaiting(&mut self, now: Instant, link: InterfaceId) {
+        self.local.advance(now);
+        if self.local.timers.get(Timer::Grace(link)).is_some() {
+            self.local.timers.set_no_later(Timer::Grace(link), self.local.now + GRACE);
+        }
     }
 
     /// Only a head needs a RecoveryPath: any other router gets the Path again from upstream.
@@ -130,6 +170,20 @@ impl Speaker {
     }
 }
 
+/// Completes an assumed route with what the detour has recorded from the merge router on.
+pub(super) fn complete_assumed_route(lsp: &mut Lsp) {
+    let recorded = |resv: &Stored| find!(resv.of(Class::RECORD_ROUTE), RecordRoute);
+    if lsp.is_assumed()
+        && let (Some(working), Some(detour)) = (&mut lsp.working, &lsp.detour)
+        && let (Some(mut route), Some(rest)) =
+            (recorded(&working.resv), recorded(&detour.down.resv))
+        && let Some(merge) = route.iter().position(|hop| hop.address() == Some(detour.via.merge.0))
+    {
+        route.splice(merge.., rest);
+        working.resv = Stored::new([&Object::RecordRoute(route)]);
+    }
+}
+
 impl Local {
     pub(super) fn end_recovery(&mut self) {
         self.recovery.running = None;
@@ -156,7 +210,8 @@ impl Local {
         let Some(leg) = lsp.leg_mut(side) else { return };
         let (peer, had_resv) = (*leg.peer, leg.told.sent);
         leg.told.muted = true;
-        let wanted = self.neighbor(peer).adjacency.capabilities & WANTS_RECOVERY_PATH != 0;
+        let wanted =
+            self.adjacency(peer).is_some_and(|it| it.capabilities & WANTS_RECOVERY_PATH != 0);
         if let Some(label) = lsp.in_label.filter(|_| wanted && had_resv) {
             // RFC 5063 §4.5.1: the Path as it came, with the hop and the label of the Resv.
             let mut path = lsp.path.all().collect();

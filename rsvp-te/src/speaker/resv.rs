@@ -10,6 +10,7 @@ use super::labels::{Allowed, is_usable};
 use super::local::Local;
 use super::receive::{Received, is_unicast};
 use super::refresh::check_order;
+use super::restart::complete_assumed_route;
 use crate::lsp::Side;
 use crate::neighbor::{Envelope, Peer};
 use crate::packet::{
@@ -72,7 +73,9 @@ impl Speaker {
         let mut private: Vec<_> = lsp.annotations.private().filter(|old| !old.is(c_type)).collect();
         private.extend(data.map(|data| Private::new(c_type, data)));
         private.sort_by_key(|object| object.c_type);
-        self.annotate(now, id, lsp.route_flags, private);
+        let standard = lsp.annotations.select(|class| !class.is_private());
+        let objects = standard.chain(private.into_iter().map(Object::Private)).collect();
+        self.annotate_with(now, id, lsp.route_flags, objects);
     }
 
     /// [`annotate`](Self::annotate) with any objects, such as SECONDARY_RECORD_ROUTE or NOTIFY_REQUEST. Beyond 16 KiB
@@ -190,6 +193,7 @@ impl Local {
             return Ok(());
         }
         (down.resv, down.label, down.granted) = (resv, Some(label), granted);
+        complete_assumed_route(lsp);
         lsp.recovering = false;
         if let Some(detour) = lsp.detour.as_mut().filter(|_| side == Side::Detour) {
             detour.pending = false;

@@ -13,9 +13,6 @@ use crate::packet::{Class, ErrorSpec, LabelSet, Node, Object, Problem, RouteHop}
 use crate::stored::{find, insert_before_sender};
 use crate::{Link, Lsp, LspId};
 
-/// The subobject that holds exclusions for the next loose hop (RFC 4874 §4.1).
-const EXPLICIT_EXCLUSION: u8 = 33;
-
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Next {
     Tail,
@@ -32,16 +29,34 @@ impl Speaker {
     /// Answers [`Event::RouteNeeded`](crate::Event::RouteNeeded) with strict hops, from a neighbour
     /// to the router asked for. With none, the LSP is refused.
     pub fn route(&mut self, now: Instant, id: LspId, hops: Vec<RouteHop>) {
+        self.answer_route(now, id, Ok(hops));
+    }
+
+    /// Answers it with the reason why there is no way.
+    pub fn refuse_route(&mut self, now: Instant, id: LspId, problem: Problem) {
+        self.answer_route(now, id, Err(problem));
+    }
+
+    fn answer_route(&mut self, now: Instant, id: LspId, hops: Result<Vec<RouteHop>, Problem>) {
         self.command(now, id, |local, lsp| {
             if lsp.working.is_none()
                 && lsp.role == crate::Role::Transit
-                && let Err(problem) = local.expand(lsp, hops)
+                && let Err(problem) = hops.and_then(|hops| local.expand(lsp, hops))
             {
                 let flags = if lsp.traits.generalized { ErrorSpec::PATH_STATE_REMOVED } else { 0 };
                 local.report_upstream(lsp, ErrorSpec { flags, ..local.error(problem) }, true);
                 lsp.doomed = true;
             }
         });
+    }
+}
+
+impl Lsp {
+    /// What the way to its next hop must avoid: its EXCLUDE_ROUTE, and what its explicit route
+    /// excludes for this step (RFC 4874 §5). A loose one is to be avoided only if possible.
+    pub fn exclusions(&self) -> Vec<RouteHop> {
+        let everywhere = find!(self.path.of(Class::EXCLUDE_ROUTE), ExcludeRoute);
+        [everywhere.unwrap_or_default(), split_exclusions(&self.explicit_route()).0].concat()
     }
 }
 
@@ -52,8 +67,10 @@ pub(super) fn set_route(path: &mut Vec<Object>, route: Vec<RouteHop>) {
     }
 }
 
-fn is_exclusion(hop: &RouteHop) -> bool {
-    matches!(hop.node, Node::Other { kind: EXPLICIT_EXCLUSION, .. })
+/// The exclusions at the start of a route, which hold as far as its next hop, and the rest of it.
+pub(super) fn split_exclusions(route: &[RouteHop]) -> (Vec<RouteHop>, &[RouteHop]) {
+    let lists: Vec<_> = route.iter().map_while(RouteHop::exclusions).collect();
+    (lists.concat(), &route[lists.len()..])
 }
 
 /// Takes the label subobjects at `at`: the one for each direction.
@@ -74,9 +91,7 @@ fn take_labels(
 
 impl Local {
     fn expand(&mut self, lsp: &mut Lsp, mut hops: Vec<RouteHop>) -> Result<(), Problem> {
-        let mut rest = lsp.explicit_route();
-        let target = rest.iter().position(|hop| !is_exclusion(hop)).unwrap_or(rest.len());
-        rest.drain(..target);
+        let rest = split_exclusions(&lsp.explicit_route()).1.to_vec();
         let failure = match rest.first() {
             None => Problem::NO_ROUTE,
             Some(hop) if hop.loose => Problem::BAD_LOOSE_NODE,
@@ -168,14 +183,22 @@ impl Local {
             }
         }
 
-        let Some(peer) = route.first().and_then(|hop| self.adjacent(hop)) else {
-            let toward = match route.iter().find(|hop| !is_exclusion(hop)) {
+        let (exclusions, rest) = split_exclusions(&route);
+        let is_barred =
+            |peer| self.link(peer).is_some_and(|link| self.is_excluded(link, &exclusions));
+        let peer = rest.first().and_then(|hop| self.adjacent(hop));
+        if peer.is_some_and(is_barred) && !rest[0].loose {
+            return Err(Problem::BLOCKED_BY_EXCLUSION);
+        }
+        let Some(peer) = peer.filter(|&peer| !is_barred(peer)) else {
+            let toward = match rest.first() {
                 Some(hop) => hop.address().ok_or(Problem::BAD_EXPLICIT_ROUTE)?,
                 None => destination,
             };
             set_route(path, route);
             return Ok(Next::Unknown(toward));
         };
+        route.drain(..route.len() - rest.len());
         take_labels(&mut route, 1, &mut labels)?;
         let [label, reverse_label] = labels;
         let misplaced = route[0].loose && labels != [None; 2];

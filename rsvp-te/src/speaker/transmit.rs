@@ -25,7 +25,7 @@ const OWN_ERRORS: usize = 64;
 /// The most that a bundle holds, whatever the MTU: few enough messages not to hold up the receiver.
 const BUNDLE: usize = 4096;
 /// An IP header with the Router Alert option.
-const IP_HEADER: usize = 24;
+pub(super) const IP_HEADER: usize = 24;
 const ACKS_PER_MESSAGE: usize = 32;
 /// How many queued items may turn out to be void in one call.
 const SKIPS: usize = 64;
@@ -275,6 +275,7 @@ impl Local {
                 transmit.route = Route::Labelled { next_hop: via.next_hop, label: via.label };
             }
             Envelope::From(source) => transmit.source = source,
+            Envelope::Over(next_hop) => transmit.route = Route::Neighbor(next_hop),
         }
         transmit
     }

@@ -244,3 +244,19 @@ fn recovery_objects_that_make_no_sense_get_their_errors() {
     net.signal(1, generalized(1, recovery_objects()));
     assert_eq!(net.problems(), [(2, Problem::BLOCKED_BY_EXCLUSION)]);
 }
+
+#[test]
+fn a_graceful_deletion_waits_for_the_tail_but_no_longer_than_thirty_seconds() {
+    for (is_answered, wait) in [(true, 20 * MS), (false, 30 * SECOND)] {
+        let mut net = Net::new(&[LINE]);
+        let lsp = net.signal(1, generalized(1, vec![]));
+        net.loses = Box::new(move |sent| !is_answered && sent.has(MessageType::RESV));
+        net.at(1, |speaker, now| speaker.delete(now, lsp));
+        net.run(4 * MS);
+        assert_eq!(net.lsp(4, 1).admin_status().bits, AdminStatus::REFLECT | AdminStatus::DELETING);
+        net.run(wait.saturating_sub(20 * MS));
+        assert!(net.find(1, 1).is_some());
+        net.run(40 * MS);
+        net.assert_empty();
+    }
+}

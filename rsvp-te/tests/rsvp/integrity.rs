@@ -101,16 +101,63 @@ fn keys_roll_over_one_router_at_a_time_without_losing_a_message() {
 
 #[test]
 fn a_restarted_router_takes_no_recording_for_new_and_is_heard_again() {
-    let mut net = signed(&[LINE]);
-    let lsp = net.signal(1, request(1, LINE, 10));
-    notify(&mut net);
-    let recording = net.messages(1, 2, MessageType::NOTIFY).remove(0);
-    net.events.clear();
+    for (challenge, has_hello) in [(false, true), (true, true), (false, false)] {
+        let mut net = Net::with(&[LINE], |router, settings| {
+            (settings.keys, settings.challenge) = (vec![key(3)], challenge);
+            settings.hello = settings.hello.filter(|_| has_hello || router != 2);
+        });
+        let lsp = net.signal(1, request(1, LINE, 10));
+        net.run(20 * SECOND);
+        notify(&mut net);
+        assert_eq!(notices(&mut net), 1);
+        let recording: Vec<_> = net
+            .log
+            .iter()
+            .filter(|sent| (sent.from, sent.to) == (1, 2))
+            .map(|sent| sent.transmit.payload.clone())
+            .collect();
+        let play = |net: &mut Net| recording.iter().for_each(|it| net.inject(1, 2, it.clone()));
+
+        // All that the neighbour ever sent comes again, Hellos included, before it can speak itself.
+        net.boot(2, net.speakers[&2].settings().clone());
+        net.loses = Box::new(|sent| sent.from == 1);
+        play(&mut net);
+        assert_eq!((notices(&mut net), net.speakers[&2].lsp_count()), (0, 0));
+        net.loses = Box::new(|_| false);
+        net.run(40 * SECOND);
+        play(&mut net);
+        assert_eq!((notices(&mut net), net.trace(1, lsp).unwrap()), (0, LINE.to_vec()));
+    }
+}
+
+#[test]
+fn neighbours_prove_themselves_by_hello_and_are_challenged_only_if_they_have_none() {
+    let challenges = |net: &Net| net.messages(2, 1, MessageType::INTEGRITY_CHALLENGE).len();
+    let mut net = Net::with(&[&[1, 2]], |_, settings| settings.keys = vec![key(3)]);
+    let lsp = net.signal(1, request(1, &[1, 2], 10));
+    assert!(net.trace(1, lsp).is_some());
+    assert_eq!((challenges(&net), net.discarded(2, Discard::AwaitingHandshake)), (0, 0));
+
+    net.loses = Box::new(|sent| sent.has(MessageType::HELLO));
     net.boot(2, net.speakers[&2].settings().clone());
-    net.inject(1, 2, recording.encode());
-    net.run(2 * SECOND);
-    net.inject(1, 2, recording.encode());
-    assert_eq!((notices(&mut net), net.trace(1, lsp).unwrap()), (0, LINE.to_vec()));
+    let lsp = net.signal(1, request(2, &[1, 2], 10));
+    net.run(10 * SECOND);
+    assert!(net.trace(1, lsp).is_some() && challenges(&net) == 1);
+}
+
+#[test]
+fn a_notice_from_another_link_does_not_pass_for_a_neighbour_with_lower_numbers() {
+    let mut net = Net::with(&[LINE], |router, settings| {
+        (settings.keys, settings.first_sequence) =
+            (vec![key(3)], if router == 1 { 1 << 40 } else { 0 })
+    });
+    notify(&mut net);
+    assert_eq!(notices(&mut net), 1);
+    let recording = net.messages(1, 2, MessageType::NOTIFY).remove(0).encode();
+    net.inject(3, 2, recording.clone());
+    net.inject(2, 3, recording);
+    assert_eq!(notices(&mut net), 0);
+    assert_eq!([2, 3].map(|router| net.discarded(router, Discard::BadSender)), [1, 1]);
 }
 
 #[test]

@@ -126,6 +126,7 @@ impl Net {
             let mut link = Link::new(interface(other), subnet, mbps(100));
             (link.neighbor, link.up) =
                 (Some(address(other, router)), self.links.contains(&(router, other)));
+            link.neighbor_id = Some(id(other));
             speaker.set_link(self.now, link);
         }
         self.speakers.insert(router, speaker);

@@ -10,6 +10,7 @@ use proptest::sample::Index;
 use switchback_rsvp_te::Discard;
 use switchback_rsvp_te::packet::{
     AdminStatus, Affinities, ErrorSpec, LabelSet, Message, MessageType, Object, Private, Problem,
+    RouteHop,
 };
 
 use crate::net::*;
@@ -62,6 +63,16 @@ static TRAFFIC: LazyLock<Vec<Sent>> = LazyLock::new(|| {
         net.signal(1, request(1, &[1, 2], 1));
         traffic.append(&mut net.log);
     }
+    let mut net = Net::new(&[LINE]);
+    let mut excluding = request(1, LINE, 1);
+    excluding.route.insert(1, RouteHop::excluding(&[RouteHop::strict(id(9).0)]));
+    net.signal(1, excluding);
+    let (lsp, problem) = (net.lsp(3, 1).id(), Problem::SEGMENT_PROTECTION_FAILED);
+    let routes = gmpls::recovery_objects()[3..5].to_vec();
+    net.at(3, |speaker, now| speaker.report_with(now, lsp, problem, routes[..1].to_vec()));
+    net.at(3, |speaker, now| speaker.annotate_with(now, lsp, 0, routes[1..].to_vec()));
+    net.run(SECOND);
+    traffic.append(&mut net.log);
     let mut net = restart::restartable();
     restart::restart(&mut net, 2, 1, |_| {});
     net.run(SECOND);
@@ -76,12 +87,11 @@ pub(crate) fn tshark(capture: &Path, arguments: &[&str]) -> String {
     String::from_utf8(output.stdout).unwrap()
 }
 
-#[test]
-fn tshark_reads_every_kind_of_message_without_a_warning() {
+fn capture<'a>(traffic: impl IntoIterator<Item = &'a Sent>) -> tempfile::NamedTempFile {
     const RAW_IP: u32 = 101;
     let mut file: Vec<_> =
         [0xA1B2_C3D4, 0x0004_0002, 0, 0, 65535, RAW_IP].map(u32::to_le_bytes).concat();
-    for packet in TRAFFIC.iter().map(|sent| sent.transmit.to_ip_packet()) {
+    for packet in traffic.into_iter().map(|sent| sent.transmit.to_ip_packet()) {
         file.extend(
             [0, 0, packet.len() as u32, packet.len() as u32].map(u32::to_le_bytes).concat(),
         );
@@ -89,6 +99,34 @@ fn tshark_reads_every_kind_of_message_without_a_warning() {
     }
     let capture = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&capture, file).unwrap();
+    capture
+}
+
+/// tshark has no code for either message or for CHALLENGE, so the bytes are held against the RFC's.
+#[test]
+fn the_handshake_is_laid_out_as_the_rfc_says_and_tshark_only_misses_a_session_in_it() {
+    let net = Net::with(&[&[1, 2]], |_, settings| {
+        (settings.keys, settings.challenge) = (vec![integrity::key(3)], true)
+    });
+    let kinds = [MessageType::INTEGRITY_CHALLENGE, MessageType::INTEGRITY_RESPONSE];
+    let [challenge, response] = [(1, kinds[0]), (2, kinds[1])].map(|(from, kind)| {
+        net.log.iter().find(|sent| sent.from == from && sent.has(kind)).unwrap()
+    });
+    let (asked, answer) = (&challenge.transmit.payload, &response.transmit.payload);
+    // RFC 2747 §4.3 with RFC 3097's types: a header and CHALLENGE; a header, INTEGRITY and the same.
+    assert_eq!((asked[1], asked.len(), answer[1]), (25, 28, 26));
+    assert_eq!(asked[8..20], [0, 20, 64, 1, 0, 0, 0, 0, 0, 0, 0, 3]);
+    assert_eq!((&answer[8..12], &answer[44..]), (&[0, 36, 4, 1][..], &asked[8..]));
+
+    let capture = capture([challenge, response]);
+    let warnings = tshark(capture.path(), &["-T", "fields", "-e", "_ws.expert.message"]);
+    assert!(warnings.lines().all(|it| ["", "Unknown session type"].contains(&it)), "{warnings}");
+    assert_eq!(tshark(capture.path(), &["-O", "rsvp"]).matches("[correct]").count(), 2);
+}
+
+#[test]
+fn tshark_reads_every_kind_of_message_without_a_warning() {
+    let capture = capture(TRAFFIC.iter());
 
     let filter =
         "!rsvp || _ws.malformed || _ws.expert.severity >= warning || ip.checksum.status != 1";
