@@ -99,6 +99,8 @@ struct Watch {
     retire_at: Option<Instant>,
     discards: Discards,
     last_discard: Option<Discard>,
+    /// Since the neighbour was last heard, its host has said that nothing there listens for BFD.
+    is_refused: bool,
 }
 
 impl Detector {
@@ -187,6 +189,27 @@ impl Detector {
         self.judge(Cause::Bfd);
     }
 
+    /// Says that the neighbour's host has answered a datagram with ICMP's "port unreachable".
+    pub fn handle_refusal(&mut self, interface: InterfaceId) {
+        let link = self.links.get(&interface);
+        if let Some(watch) = link.and_then(|link| self.watches.get_mut(&link.interface.name)) {
+            watch.is_refused = true;
+        }
+    }
+
+    /// The next link that BFD has failed although it still carries packets both ways: the
+    /// neighbour's daemon has stopped, and its host has not. Drain it after
+    /// [`poll_liveness`](Self::poll_liveness), for
+    /// [`Router::handle_absence`](crate::Router::handle_absence).
+    pub fn poll_absence(&mut self) -> Option<InterfaceId> {
+        let mut failed = self.links.values().filter(|link| link.interface.up && !link.up);
+        let refused = failed.find(|link| {
+            let watch = self.watches.get_mut(&link.interface.name);
+            watch.is_some_and(|watch| std::mem::take(&mut watch.is_refused))
+        });
+        refused.map(|link| link.interface.id)
+    }
+
     /// Says that the driver could not run during the `stall` before `now`, which then does not
     /// count as any neighbour's silence.
     pub fn handle_stall(&mut self, now: Instant, stall: Duration) {
@@ -268,6 +291,7 @@ impl Watch {
             retire_at: None,
             discards: Discards::default(),
             last_discard: None,
+            is_refused: false,
         }
     }
 
@@ -286,7 +310,7 @@ impl Watch {
             return Err(Discard::NoSession);
         }
         self.session.handle_datagram(at, ttl, data)?;
-        self.last_discard = None;
+        (self.last_discard, self.is_refused) = (None, false);
         Ok(())
     }
 

@@ -1,7 +1,11 @@
 //! What failure detection tells the router.
 
+use std::time::Instant;
+
 use serde::Serialize;
 use switchback_mpls::InterfaceId;
+
+use crate::Router;
 
 /// A change in whether a link works.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,4 +31,14 @@ pub enum Cause {
     SignalFail,
     /// An operator asked for it.
     Command,
+}
+
+impl Router {
+    /// Takes the [`Detector`](crate::Detector)'s word that a link is down only because the
+    /// neighbour's daemon has stopped. Recovery still treats the link as failed. But the neighbour's
+    /// tables go on forwarding, so LSPs that have no way round stand for its restart time.
+    pub fn handle_absence(&mut self, now: Instant, interface: InterfaceId) {
+        self.advance(now);
+        self.speaker.await_neighbor(self.now, interface);
+    }
 }

@@ -26,7 +26,8 @@ pub struct Node {
 pub struct End {
     /// The router there.
     pub router: RouterId,
-    /// Its address on the link.
+    /// Its address on the link. On an unnumbered link, a stand-in that only names this end: see
+    /// [`Topology::interface_id`] and [`Topology::neighbor_address`].
     pub address: Ipv4Addr,
 }
 
@@ -104,6 +105,8 @@ pub struct Topology {
     /// It has every router, with links or not.
     leaving: FxHashMap<RouterId, Vec<Hop>>,
     by_address: FxHashMap<Ipv4Addr, Hop>,
+    /// The identifiers of unnumbered ends, by their stand-in addresses.
+    pub(crate) interface_ids: FxHashMap<Ipv4Addr, u32>,
 }
 
 impl Topology {
@@ -137,6 +140,7 @@ impl Topology {
         let known: BTreeMap<_, _> =
             slots.flat_map(|(id, slot)| slot.link.ends.map(|end| (end.address, id))).collect();
         self.by_address.clear();
+        self.interface_ids.extend(&new.interface_ids);
         self.nodes.clone_from(&new.nodes);
         self.leaving = new.nodes.keys().map(|&router| (router, Vec::new())).collect();
         self.slots.iter_mut().for_each(|slot| slot.retired = true);

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use switchback_mpls::Bandwidth;
 
 use crate::document::{Document, FileError, Invalid};
+use crate::unnumbered::stand_in;
 use crate::{End, Link, Node, Srlg, Topology};
 
 #[derive(Deserialize)]
@@ -38,10 +39,11 @@ struct FileLink {
 }
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "kebab-case", deny_unknown_fields)]
 struct FileEnd {
     node: String,
-    address: Ipv4Addr,
+    address: Option<Ipv4Addr>,
+    interface_id: Option<u32>,
 }
 
 fn default_metric() -> u32 {
@@ -86,12 +88,34 @@ fn build(file: File) -> Result<Topology, Invalid> {
         topology.add_node(node);
     }
     for (i, link) in file.link.into_iter().enumerate() {
-        let mut end = |side: &str, FileEnd { node, address }| {
+        let is_unnumbered = link.a.interface_id.is_some();
+        let mut end = |side: &str, FileEnd { node, address, interface_id }| {
             let &router = routers.get(&node).ok_or_else(|| {
                 let message = format!("expected the name of a [[node]], found {node:?}");
                 Invalid::new(format!("link[{i}].{side}.node"), message)
             })?;
-            unique(format!("link[{i}].{side}.address"), address)?;
+            let key = |key| format!("link[{i}].{side}{key}");
+            let address = match (address, interface_id, is_unnumbered) {
+                (Some(address), None, false) => {
+                    unique(key(".address"), address).map(|()| address)?
+                }
+                (None, Some(id), true) => {
+                    let address = stand_in(router, id);
+                    if id == 0 || unique(String::new(), address).is_err() {
+                        let message = format!(
+                            "{id} is zero or clashes with another link's: choose another number"
+                        );
+                        return Err(Invalid::new(key(".interface-id"), message));
+                    }
+                    topology.interface_ids.insert(address, id);
+                    address
+                }
+                _ => {
+                    let message =
+                        "expected an `address` at both ends, or else an `interface-id` at both";
+                    return Err(Invalid::new(key(""), message));
+                }
+            };
             Ok(End { router, address })
         };
         let ends = [end("a", link.a)?, end("b", link.b)?];

@@ -9,6 +9,7 @@ pub mod duration;
 mod file;
 pub mod import;
 pub mod ospf;
+mod unnumbered;
 
 pub use cspf::Tree;
 pub use database::{End, Hop, Link, LinkId, Node, Srlg, Topology};

@@ -107,18 +107,30 @@ impl AsFd for Listener {
 
 /// A socket for each session. That gives each a source port of its own, and keeps the packets that
 /// pile up for a dead neighbour out of the others' send buffers.
+/// It is connected, and so learns of an ICMP error in answer to its packets.
 #[derive(Default)]
-pub(super) struct Senders(BTreeMap<(InterfaceId, IpAddr), Socket>);
+pub(super) struct Senders(BTreeMap<(InterfaceId, IpAddr), (Socket, Option<IpAddr>)>);
 
 impl Senders {
-    pub(super) fn send(&mut self, datagram: &BfdDatagram) -> io::Result<()> {
-        let socket = match self.0.entry((datagram.interface, datagram.source)) {
+    /// Sends a datagram, and says whether the neighbour's host had refused an earlier one.
+    pub(super) fn send(&mut self, datagram: &BfdDatagram) -> io::Result<bool> {
+        let (socket, peer) = match self.0.entry((datagram.interface, datagram.source)) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(open_sender(datagram.interface, datagram.source)?),
+            Entry::Vacant(new) => {
+                new.insert((open_sender(datagram.interface, datagram.source)?, None))
+            }
         };
-        socket
-            .send_to(&datagram.payload, &SocketAddr::new(datagram.destination, PORT).into())
-            .map(drop)
+        if *peer != Some(datagram.destination) {
+            socket.connect(&SocketAddr::new(datagram.destination, PORT).into())?;
+            *peer = Some(datagram.destination);
+        }
+        match socket.send(&datagram.payload) {
+            Ok(_) => Ok(false),
+            // An earlier packet's error is reported once, in place of sending this one.
+            Err(error) => {
+                socket.send(&datagram.payload).map(|_| error.kind() == ErrorKind::ConnectionRefused)
+            }
+        }
     }
 
     pub(super) fn forget(&mut self, interface: InterfaceId) {

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use switchback_dataplane::netlink::{LinkEvent, LinkMonitor};
-use switchback_mpls::Interface;
+use switchback_mpls::{Interface, InterfaceId};
 use switchback_router::config::Config;
 use switchback_router::{Detector, Liveness};
 use switchback_topology::Topology;
@@ -117,9 +117,13 @@ impl Worker {
             if has_rsvp {
                 self.read_rsvp();
             }
-            for liveness in self.detect(deadline) {
+            let (verdicts, absences) = self.detect(deadline);
+            for liveness in verdicts {
                 shared.step(|router, now| router.handle_liveness(now, liveness));
                 shared.defer(Chore::Liveness(liveness));
+            }
+            for link in absences {
+                shared.step(|router, now| router.handle_absence(now, link));
             }
             let is_due = recovery_due.is_some_and(|at| at <= Instant::now());
             if is_due {
@@ -180,9 +184,10 @@ impl Worker {
         }
     }
 
-    /// Runs BFD, and gives the verdicts. The clock is read before the sockets, so whatever arrived
-    /// by then has been heard when silence is judged.
-    fn detect(&mut self, deadline: Option<Instant>) -> Vec<Liveness> {
+    /// Runs BFD, and gives the verdicts and the links whose neighbours' daemons have stopped. The
+    /// clock is read before the sockets, so whatever arrived by then has been heard when silence is
+    /// judged.
+    fn detect(&mut self, deadline: Option<Instant>) -> (Vec<Liveness>, Vec<InterfaceId>) {
         let metrics = &self.shared.metrics;
         let Detection { detector, listeners } = &mut *self.shared.detection.lock();
         let now = Instant::now();
@@ -200,11 +205,16 @@ impl Worker {
         }
         detector.handle_timeout(now);
         while let Some(datagram) = detector.poll_transmit(now) {
-            if let Err(error) = self.senders.send(&datagram) {
-                metrics.count_error("bfd-send");
-                debug!("cannot send BFD to {}: {error}", datagram.destination);
+            match self.senders.send(&datagram) {
+                Ok(false) => {}
+                Ok(true) => detector.handle_refusal(datagram.interface),
+                Err(error) => {
+                    metrics.count_error("bfd-send");
+                    debug!("cannot send BFD to {}: {error}", datagram.destination);
+                }
             }
         }
-        std::iter::from_fn(|| detector.poll_liveness()).collect()
+        let verdicts = std::iter::from_fn(|| detector.poll_liveness()).collect();
+        (verdicts, std::iter::from_fn(|| detector.poll_absence()).collect())
     }
 }

@@ -8,7 +8,8 @@ use ipnetwork::IpNetwork;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage::{DelRoute, GetRoute, NewRoute};
 use netlink_packet_route::route::{
-    RouteAttribute, RouteHeader, RouteMessage, RouteNextHop, RouteScope, RouteType,
+    RouteAttribute, RouteHeader, RouteMessage, RouteNextHop, RouteNextHopFlags, RouteScope,
+    RouteType,
 };
 use switchback_mpls::{InterfaceId, NextHop};
 
@@ -44,16 +45,28 @@ impl OwnRoutes {
         if next_hops.is_empty() {
             return self.remove(prefix);
         }
-        let paths = next_hops.iter().map(|next_hop| {
-            let mut path = RouteNextHop::default();
-            path.interface_index = next_hop.interface.0;
-            path.attributes.push(RouteAttribute::Gateway(next_hop.address.into()));
-            path
-        });
-        let mut message = route(prefix, METRIC);
-        message.attributes.push(RouteAttribute::MultiPath(paths.collect()));
-        message.attributes.extend(source.map(|source| RouteAttribute::PrefSource(source.into())));
-        self.0.request(NewRoute(message), NLM_F_CREATE | NLM_F_REPLACE).doing("install a route")
+        let mut install = |flags| {
+            let paths = next_hops.iter().map(|next_hop| {
+                let mut path = RouteNextHop::default();
+                (path.interface_index, path.flags) = (next_hop.interface.0, flags);
+                path.attributes.push(RouteAttribute::Gateway(next_hop.address.into()));
+                path
+            });
+            let mut message = route(prefix, METRIC);
+            message.attributes.push(RouteAttribute::MultiPath(paths.collect()));
+            message
+                .attributes
+                .extend(source.map(|source| RouteAttribute::PrefSource(source.into())));
+            self.0.request(NewRoute(message), NLM_F_CREATE | NLM_F_REPLACE)
+        };
+        match install(RouteNextHopFlags::empty()) {
+            // Across an unnumbered link the neighbour is in no subnet of this router.
+            Err(error) if error.raw_os_error() == Some(libc::ENETUNREACH) => {
+                install(RouteNextHopFlags::Onlink)
+            }
+            result => result,
+        }
+        .doing("install a route")
     }
 
     /// Removes our route to `prefix`, if there is one.

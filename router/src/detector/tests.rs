@@ -125,3 +125,16 @@ fn a_wrong_key_is_named_as_the_reason() {
     let error = config(&keyed("secret = 'longer than twenty octets'")).unwrap_err();
     assert!(error.contains("bfd.authentication.keys") && error.contains("1 to 20"), "{error}");
 }
+
+#[test]
+fn a_refusal_tells_a_stopped_daemon_from_a_cut_unless_the_neighbour_has_spoken_since() {
+    for (is_stale, absence) in [(false, Some(LINK)), (true, None)] {
+        let mut pair = Pair::new([("10.0.0.1/30", FAST), ("10.0.0.2/30", FAST)]);
+        pair.ends[0].handle_refusal(LINK);
+        assert_eq!(pair.ends[0].poll_absence(), None);
+        pair.run(if is_stale { 10 } else { 0 });
+        pair.cut = true;
+        assert_eq!(pair.run(100), [(false, Cause::Bfd)]);
+        assert_eq!([(); 2].map(|()| pair.ends[0].poll_absence()), [absence, None]);
+    }
+}

@@ -16,11 +16,15 @@ impl Network {
             let id = node.router_id;
             let _ = writeln!(text, "[[node]]\nname = {}\nrouter-id = \"{id}\"\n", name(id));
         }
-        for (_, link) in self.topology.links() {
+        for (id, link) in self.topology.links() {
             text += "[[link]]\n";
-            for (side, end) in ["a", "b"].iter().zip(link.ends) {
-                let (node, address) = (name(end.router), end.address);
-                let _ = writeln!(text, "{side} = {{ node = {node}, address = \"{address}\" }}");
+            for (side, hop) in [("a", id.forward()), ("b", id.forward().reverse())] {
+                let end = self.topology.from(hop);
+                let place = match self.topology.interface_id(hop) {
+                    Some(id) => format!("interface-id = {id}"),
+                    None => format!("address = \"{}\"", end.address),
+                };
+                let _ = writeln!(text, "{side} = {{ node = {}, {place} }}", name(end.router));
             }
             let _ = writeln!(text, "metric = {}\nbandwidth = \"{}\"", link.metric, link.bandwidth);
             let _ = writeln!(text, "delay = \"{}\"", format!("{:?}", link.delay).replace('µ', "u"));

@@ -119,3 +119,25 @@ fn a_link_that_leaves_and_comes_back_is_the_same_link() {
     assert_eq!(hop(&topology), Some(before));
     assert!(topology.is_whole(&[before]));
 }
+
+#[test]
+fn an_unnumbered_link_is_known_by_its_identifiers_and_carries_routes() {
+    let half = TRIANGLE.replace("address = \"10.0.1.1\"", "interface-id = 7");
+    let text = half.replace("address = \"10.0.1.2\"", "interface-id = 7");
+    let mut topology = parse(TRIANGLE).unwrap();
+    topology.update(&parse(&text).unwrap());
+    let [a, b] = ["a", "b"].map(|name| topology.find(name).unwrap());
+    let hop = topology.unnumbered_hop(a, 7).unwrap();
+    assert_eq!((topology.interface_id(hop), topology.neighbor_address(hop)), (Some(7), b.0));
+    assert_eq!([7, 8].map(|id| topology.unnumbered_hop(b, id)), [Some(hop.reverse()), None]);
+    assert_eq!(a_to_c(&topology, Affinities::default()).unwrap(), "abc");
+
+    let twice = text.replace("address = \"10.0.2.1\"", "interface-id = 7");
+    for (text, expected) in [
+        (half, "link[0].b: expected an `address` at both ends"),
+        (twice, "link[1].a.interface-id: 7 is zero or clashes"),
+    ] {
+        let error = parse(&text).unwrap_err();
+        assert!(error.contains(expected), "{error}");
+    }
+}
