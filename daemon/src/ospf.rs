@@ -39,6 +39,7 @@ pub(crate) async fn run(daemon: &Daemon) -> Result<()> {
             continue;
         };
         let mut client = Client { daemon, follower: Follower::new(settings), trouble: None };
+        client.follower.inherit(&daemon.shared.read(|router| router.topology().clone()));
         tokio::select! {
             biased;
             _ = config.wait_for(|config| config.ospf().is_none()) => {}
@@ -118,9 +119,7 @@ impl Client<'_> {
     fn handle_timeout(&mut self) {
         let (now, shared) = (Instant::now(), &self.daemon.shared);
         self.follower.handle_timeout(now);
-        // An empty one would only replace what a file gave before a reload.
-        let topology = self.follower.poll_topology().filter(|it| it.links().next().is_some());
-        if let Some(topology) = topology {
+        if let Some(topology) = self.follower.poll_topology() {
             let config = self.daemon.config.borrow().clone();
             shared.detection.lock().detector.reconfigure(now, &config, &topology);
             shared.switchover_bell.ring();

@@ -281,20 +281,20 @@ fn a_network_moves_from_its_file_to_ospf_and_restarts_there_without_loss() -> Re
     }
     network.host("h1", "r1").host("h3", "r3").tunnel("r1", "r3", "protection = 'segment'")?;
     let mut lab = start(network)?;
-    let frr = start_ospf_everywhere(&lab)?;
+    let mut frr = vec![start_ospf(&lab, "r1")?, start_ospf(&lab, "r2")?];
     wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true)?;
-    for router in &frr {
-        wait_until("OSPF has flooded every TE LSA", || {
-            Ok(router.vtysh("show ip ospf database opaque-area")?.matches("Link-ID").count() == 8)
-        })?;
-    }
     let (before, traffic) = (story(&lab)?, lab.traffic("h1", "h3", PACE)?);
 
     lab.reconfigure(|network| network.configure_all("topology.frr-ospf = true").map(drop))?;
     ROUTERS.iter().try_for_each(|router| lab.cli(router, "reload").map(drop))?;
+    // For a while OSPF has one link of the four, as it may for a moment on any busy router.
+    wait_for_all(&lab, "r1", "ospf", |it| it["links"] == 1)?;
+    assert_eq!(rows(&lab.show("r1", "topology")?).len(), 4);
+    frr.extend([start_ospf(&lab, "r3")?, start_ospf(&lab, "r4")?]);
     wait_for_links(&lab, 4)?;
     wait_for_ospf_routes(&lab)?;
     assert_eq!(story(&lab)?, before);
+    assert!(!lab.cli("r1", "show events")?.contains("backup-down"));
 
     for router in ["r2", "r1"] {
         wait_for_all(&lab, router, "rsvp neighbors", |it| it["hello"] == "up")?;

@@ -104,6 +104,8 @@ struct Known {
     advertised: Advertised,
     /// When its hold time began, if OSPF does not have it.
     absent_since: Option<Instant>,
+    /// Whether OSPF has never had it.
+    is_inherited: bool,
 }
 
 impl Default for Settings {
@@ -125,6 +127,16 @@ impl Follower {
             survey_at: None,
             topology: None,
             status: Status::default(),
+        }
+    }
+
+    /// Starts from the links that another source gave. OSPF has a hold time in which to confirm
+    /// each, so that a database that is still arriving takes no link from under an LSP.
+    pub fn inherit(&mut self, topology: &Topology) {
+        for (_, link) in topology.links() {
+            let (link, advertised) = (link.clone(), Advertised::default());
+            let known = Known { link, advertised, absent_since: None, is_inherited: true };
+            self.links.insert(known.link.ends.map(|end| end.address), known);
         }
     }
 
@@ -277,7 +289,12 @@ impl Follower {
                 let advertised = Advertised { unreserved: *unreserved, is_withdrawn: false };
                 self.links.insert(
                     addresses,
-                    Known { link: link.clone(), advertised, absent_since: None },
+                    Known {
+                        link: link.clone(),
+                        advertised,
+                        absent_since: None,
+                        is_inherited: false,
+                    },
                 );
             }
         }
@@ -288,6 +305,7 @@ impl Follower {
             let expiry = *known.absent_since.get_or_insert(now) + self.settings.hold;
             if !addresses.iter().any(|address| self.failed.contains(address)) {
                 match expiry <= now {
+                    true if known.is_inherited => continue,
                     true => known.advertised.is_withdrawn = true,
                     false => self.survey_by(expiry),
                 }

@@ -278,3 +278,21 @@ fn refusals_end_the_connection_and_unreadable_lsas_are_counted() {
         }
     }
 }
+
+#[test]
+fn an_inherited_link_has_a_hold_time_in_which_ospf_may_confirm_it() {
+    let (Bench { topology, .. }, hop) = Bench::with_a_link();
+    for is_confirmed in [true, false] {
+        let mut bench = Bench { topology: topology.clone(), ..Bench::new() };
+        bench.follower.inherit(&topology);
+        bench.notify(ADDED, &[point_to_point(1, 1, 2), adjacencies(1, &[1])]);
+        bench.run(55);
+        assert_eq!(bench.topology.hop_from(address(1, 1)), Some(hop));
+        if is_confirmed {
+            bench.advertise_the_link();
+        }
+        bench.run(10);
+        assert_eq!(bench.topology.links().count(), usize::from(is_confirmed));
+        assert_eq!(bench.has_route(), is_confirmed);
+    }
+}
