@@ -3,10 +3,10 @@
 //! It has only a loopback interface, its own `/run` and its own processes, so labs and ports may
 //! have their usual names and numbers. Whatever runs in it ends with the test.
 
-use std::env;
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
@@ -15,6 +15,8 @@ use tempfile::TempDir;
 
 use crate::common::{BINARY, rows};
 
+/// Before a node and a command, runs that in the lab of [`Sandbox::write_ring`].
+pub(crate) const ON: &str = "switchback lab exec ring/ring.clab.yml";
 const FIRST_PROCESS: &str = "mount -t tmpfs none /run; ip link set lo up; echo ready; read -r _";
 
 pub(crate) struct Sandbox {
@@ -75,6 +77,18 @@ impl Sandbox {
 
     pub(crate) fn spawn(&self, line: &str, log: &str) -> Result<Process> {
         Process::spawn(&mut self.command(line), &self.path(log))
+    }
+
+    /// Writes the ring example into `ring/`, with timers that a loaded machine can keep to.
+    pub(crate) fn write_ring(&self, edit: impl Fn(String) -> String) -> Result<()> {
+        self.run("switchback lab init example:ring ring")?;
+        for router in ["r1", "r2", "r3", "r4"] {
+            let file = self.path(&format!("ring/{router}.toml"));
+            let mut config: toml::Table = fs::read_to_string(&file)?.parse()?;
+            config.insert("recovery".into(), toml::toml! { hold-on = "900ms" }.into());
+            fs::write(file, edit(config.to_string().replace("\"10ms\"", "\"200ms\"")))?;
+        }
+        Ok(())
     }
 }
 

@@ -45,15 +45,25 @@ impl Scrape {
         keys: [&str; N],
         samples: impl IntoIterator<Item = ([String; N], u64)>,
     ) -> Result<()> {
+        self.add_real(name, help, keys, samples.into_iter().map(|(labels, it)| (labels, it as f64)))
+    }
+
+    /// The same, for values that are not whole.
+    fn add_real<const N: usize>(
+        &self,
+        name: &str,
+        help: &str,
+        keys: [&str; N],
+        samples: impl IntoIterator<Item = ([String; N], f64)>,
+    ) -> Result<()> {
         let (options, samples) =
             (Opts::new(name, help).namespace("switchback"), samples.into_iter());
         if name.ends_with("_total") {
             let family = register(&self.0, CounterVec::new(options, &keys)?)?;
-            samples
-                .for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value as f64));
+            samples.for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value));
         } else {
             let family = register(&self.0, GaugeVec::new(options, &keys)?)?;
-            samples.for_each(|(labels, value)| family.with_label_values(&labels).add(value as f64));
+            samples.for_each(|(labels, value)| family.with_label_values(&labels).add(value));
         }
         Ok(())
     }
@@ -207,6 +217,14 @@ fn detection(scrape: &Scrape, shared: &Shared) -> Result<()> {
     scrape.add("bfd_up", "Whether a BFD session is up.", ["interface"], samples)?;
     let samples = sessions.iter().map(|it| ([it.interface.clone()], it.downs));
     scrape.add("bfd_downs_total", "How often a BFD session has failed.", ["interface"], samples)?;
+    let samples = sessions.iter().filter(|it| it.state == bfd::State::Up);
+    let samples = samples.filter_map(|it| Some(([it.interface.clone()], it.detection_ms? / 1e3)));
+    scrape.add_real(
+        "bfd_detection_seconds",
+        "How long a neighbour may be silent.",
+        ["interface"],
+        samples,
+    )?;
     let samples = sessions.iter().flat_map(|it| {
         let counts = [("received", it.received), ("sent", it.sent)];
         counts.map(|(direction, count)| ([it.interface.clone(), direction.to_owned()], count))

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
+use super::monitoring::{self, METRICS_PORT};
 use super::source::{Source, is_manifest, plain_name};
 use super::{frr, graft};
 use crate::Network;
@@ -19,9 +20,6 @@ use crate::site::{Cable, Site};
 const SMALL: usize = 16;
 /// Up to so many routers with hosts get a tunnel from each to each; more, to and from the first.
 const FULL_MESH: usize = 8;
-const METRICS_PORT: u16 = 9755;
-const PROMETHEUS_IMAGE: &str = "prom/prometheus:v2.55.1";
-const ALERTS: &str = include_str!("../../prometheus/alerts.yml");
 
 /// The choices in making a lab.
 #[derive(Clone, Debug)]
@@ -85,16 +83,15 @@ pub fn init(source: &Path, folder: &Path, options: &Options) -> Result<Written> 
     } else {
         draft(Source::read(source, options)?, options)?
     };
-    add_monitor(&mut draft.document["topology"]["nodes"]);
+    monitoring::add_node(&mut draft.document["topology"]["nodes"]);
     let network = &draft.network;
 
     let manifest = format!("{}.clab.yml", draft.name);
     let mut files = vec![
         (manifest.clone(), serde_norway::to_string(&draft.document)?),
-        ("prometheus.yml".into(), serde_norway::to_string(&prometheus(&draft))?),
-        ("alerts.yml".into(), ALERTS.into()),
         (TOPOLOGY_FILE.into(), network.topology_file()),
     ];
+    files.extend(monitoring::files(&draft.name, network)?);
     files.append(&mut draft.files);
     for router in network.routers() {
         let file = format!("{router}.toml");
@@ -234,26 +231,4 @@ pub(super) fn append(list: &mut Value, item: String) {
         Some(items) => items.push(item.into()),
         None => *list = json!([item]),
     }
-}
-
-fn add_monitor(nodes: &mut Value) {
-    let names = nodes.as_object().into_iter().flatten().map(|(name, _)| name.to_lowercase());
-    let monitor = plain_name("prometheus", &mut names.collect());
-    let binds =
-        ["prometheus.yml", "alerts.yml"].map(|file| format!("{file}:/etc/prometheus/{file}:ro"));
-    let ports = ["127.0.0.1:9090:9090"];
-    nodes[monitor] =
-        json!({"kind": "linux", "image": PROMETHEUS_IMAGE, "binds": binds, "ports": ports});
-}
-
-/// containerlab gives each container a name that the others can resolve.
-fn prometheus(draft: &Draft) -> Value {
-    let targets = draft.network.routers().map(|router| {
-        json!({"targets": [format!("clab-{}-{router}:{METRICS_PORT}", draft.name)], "labels": {"router": router}})
-    });
-    json!({
-        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
-        "rule_files": ["alerts.yml"],
-        "scrape_configs": [{"job_name": "switchback", "static_configs": targets.collect::<Vec<_>>()}],
-    })
 }

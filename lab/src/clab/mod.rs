@@ -10,9 +10,11 @@ mod frr;
 mod graft;
 mod init;
 mod manifest;
+mod monitoring;
 mod namespaces;
 mod source;
 
 pub use deployment::{Deployment, LinkStatus, NodeStatus, Runtime};
 pub use examples::{ALL_EXAMPLES, EXAMPLES};
 pub use init::{Options, Written, init};
+pub use monitoring::VIEW_PORT;
