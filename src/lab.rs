@@ -70,6 +70,14 @@ pub(crate) enum Command {
     },
     /// Repair a link, or all of a node's
     Repair(Links),
+    /// Serve a page on loopback that draws the lab live, until the lab is down
+    View {
+        #[command(flatten)]
+        file: File,
+        /// The port; 0 takes any that is free
+        #[arg(long, default_value_t = clab::VIEW_PORT)]
+        port: u16,
+    },
 }
 
 #[derive(Args)]
@@ -151,6 +159,11 @@ pub(crate) fn run(command: Command, json: bool) -> Result<()> {
         }
         Command::Repair(Links { file, node, neighbor }) => {
             file.deployed()?.repair(&node, neighbor.as_deref())
+        }
+        Command::View { file, port } => {
+            let (lab, view) = (file.deployed()?, switchback_view::View::bind(port)?);
+            render::print(&json!({"url": view.url()?}), json)?;
+            view.serve(lab, &file.file)
         }
     }
 }
