@@ -200,6 +200,9 @@ impl Deployment {
 
     pub(super) fn container_command(&self, node: &str, program: &OsStr) -> Result<Command> {
         self.site.node(node)?;
+        if self.manifest.kind(node) != "linux" {
+            return self.namespace_command(node, program);
+        }
         let mut command = Command::new("docker");
         command.args(["exec", "--interactive"]);
         command.args((io::stdin().is_terminal() && io::stdout().is_terminal()).then_some("--tty"));

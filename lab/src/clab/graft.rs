@@ -30,7 +30,8 @@ struct Address {
 struct Graft<'a> {
     manifest: &'a Manifest,
     addresses: Vec<Address>,
-    in_vrfs: Vec<Plug>,
+    /// The interfaces that are in a VRF, a bridge or a bond.
+    enslaved: Vec<Plug>,
     /// Where the addresses that are ours begin.
     found: usize,
     network: Network,
@@ -63,18 +64,21 @@ pub(super) fn draft(path: &Path, options: &Options) -> Result<Draft> {
 impl<'a> Graft<'a> {
     /// Finds the routers, and every address that FRR's files and the `exec` lines give.
     fn survey(manifest: &'a Manifest, keep: &[String]) -> Result<Self> {
-        let (mut addresses, mut in_vrfs, mut routers) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut addresses, mut enslaved, mut routers) = (Vec::new(), Vec::new(), Vec::new());
         for node in manifest.nodes.keys() {
-            let mut own: Vec<_> =
-                manifest.exec(node)?.iter().filter_map(|it| added_by(it)).collect();
+            let lines = manifest.exec(node)?;
+            let mut own: Vec<_> = lines.iter().filter_map(|it| added_by(it)).collect();
+            let mut taken: Vec<_> = lines.iter().filter_map(|it| enslaved_by(it)).collect();
             let files = frr::Files::read(manifest, node)
                 .with_context(|| format!("--keep-frr needs the FRR files that {node} binds"))?;
             if let Some(files) = files {
                 let (configured, interfaces) = files.addresses();
                 own.extend(configured);
-                let plug = |interface| Plug { node: node.clone(), interface };
-                in_vrfs.extend(interfaces.into_iter().map(plug));
+                taken.extend(interfaces);
             }
+            own.retain(|(interface, _)| !taken.contains(interface));
+            enslaved
+                .extend(taken.into_iter().map(|interface| Plug { node: node.clone(), interface }));
             let address = |(interface, subnet)| Address { node: node.clone(), interface, subnet };
             addresses.extend(own.into_iter().map(address));
             if manifest.runs_frr(node) && !keep.contains(node) {
@@ -82,7 +86,7 @@ impl<'a> Graft<'a> {
             }
         }
         let (found, network, notes) = (addresses.len(), Network::new(), Vec::new());
-        let mut graft = Self { manifest, addresses, in_vrfs, found, network, notes };
+        let mut graft = Self { manifest, addresses, enslaved, found, network, notes };
         for router in &routers {
             if manifest.cables.iter().any(|cable| {
                 cable.ends.iter().any(|end| end.node == *router) && graft.joins(cable, &routers)
@@ -98,6 +102,20 @@ impl<'a> Graft<'a> {
             !graft.network.routers.is_empty(),
             "--keep-frr found no two linked nodes that run FRR: none has \"frr\" in its image or binds"
         );
+        for router in graft.network.routers() {
+            let settings = &manifest.nodes[router];
+            for key in ["entrypoint", "cmd"].into_iter().filter(|key| !settings[key].is_null()) {
+                graft.notes.push(format!(
+                    "{router}'s `{key}` is replaced by what starts Switchback and FRR"
+                ));
+            }
+            if frr::Files::read(manifest, router)?.is_none() {
+                graft.notes.push(format!(
+                    "{router} binds nothing into {}, so FRR will not start there",
+                    frr::FOLDER
+                ));
+            }
+        }
         for node in manifest.nodes.keys().filter(|node| manifest.kind(node) != "linux") {
             graft.notes.push(format!(
                 "{node}, of kind {}, is kept as it is, and its links carry no tunnels",
@@ -111,7 +129,7 @@ impl<'a> Graft<'a> {
         let fits = |end: &Plug| {
             routers.contains(&&*end.node)
                 && is_interface_name(&end.interface)
-                && !self.in_vrfs.contains(end)
+                && !self.enslaved.contains(end)
         };
         ends[0].node != ends[1].node && ends.iter().all(fits)
     }
@@ -254,4 +272,13 @@ fn added_by(words: &[String]) -> Option<(String, Ipv4Network)> {
     let adds = "address".starts_with(object) && ("add".starts_with(verb) || verb == "replace");
     let interface = rest.windows(2).find(|pair| adds && pair[0] == "dev")?[1];
     Some((interface.to_owned(), rest.iter().find_map(|word| word.parse().ok())?))
+}
+
+/// The interface that `ip link set` puts in a VRF, a bridge or a bond.
+fn enslaved_by(words: &[String]) -> Option<String> {
+    let words: Vec<_> = words.iter().map(String::as_str).filter(|word| *word != "dev").collect();
+    let ["ip", object, _, interface, ref rest @ ..] = words[..] else { return None };
+    let enslaves =
+        "link".starts_with(object) && (rest.contains(&"master") || rest.contains(&"vrf"));
+    enslaves.then(|| interface.to_owned())
 }

@@ -83,6 +83,7 @@ pub fn init(source: &Path, folder: &Path, options: &Options) -> Result<Written> 
     } else {
         draft(Source::read(source, options)?, options)?
     };
+    reoptimize_soon(&mut draft.network);
     monitoring::add_node(&mut draft.document["topology"]["nodes"]);
     let network = &draft.network;
 
@@ -151,6 +152,15 @@ pub(super) fn watch(network: &mut Network) -> Result<()> {
         "control-socket = '/run/switchback/control.sock'\nmetrics-listen = '0.0.0.0:{METRICS_PORT}'"
     ))?;
     Ok(())
+}
+
+/// A container's links come one by one, so a tunnel's first route may be a long way round.
+fn reoptimize_soon(network: &mut Network) {
+    let lists =
+        network.routers.iter_mut().filter_map(|it| it.settings.get_mut("tunnel")?.as_array_mut());
+    for tunnel in lists.flatten().filter_map(toml::Value::as_table_mut) {
+        tunnel.entry("reoptimize").or_insert("5s".into());
+    }
 }
 
 /// The heads and tails of the tunnels between these routers.
