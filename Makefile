@@ -1,18 +1,22 @@
 # `make demo`, `make test` and `make bench` install what is missing on Debian, then run.
-# They build network namespaces, so they need root, and use sudo to get it.
+# They build network namespaces, so they need root, and use sudo to get it. `make deb` and
+# `make image` pack what `make build` made.
 
 BUILD_PACKAGES := build-essential clang libbpf-dev linux-libc-dev
 DEMO_PACKAGES  := $(BUILD_PACKAGES) iproute2
 GUEST_PACKAGES := busybox-static cpio kmod qemu-system-x86 xz-utils
 BENCH_PACKAGES := $(DEMO_PACKAGES) frr iperf3 time $(GUEST_PACKAGES)
-TEST_PACKAGES  := $(BENCH_PACKAGES) bird2 chromium ethtool iputils-ping nftables prometheus socat tcpdump traceroute tshark
+# A Docker from elsewhere is left alone.
+IMAGE_PACKAGES := debootstrap ethtool $(if $(shell command -v docker),,docker.io)
+TEST_PACKAGES  := $(BENCH_PACKAGES) $(IMAGE_PACKAGES) python3-jsonschema python3-yaml \
+                  bird2 chromium iputils-ping nftables prometheus socat tcpdump traceroute tshark
 
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
 # Cargo builds as the user, and runs what it built as root.
 AS_ROOT := $(if $(SUDO),--config "target.'cfg(unix)'.runner = 'sudo -E'")
 
-.PHONY: build demo test bench
+.PHONY: build demo deb image test test-install bench
 
 build:
 	@scripts/prepare $(BUILD_PACKAGES)
@@ -22,12 +26,25 @@ demo:
 	@scripts/prepare $(DEMO_PACKAGES)
 	cargo $(AS_ROOT) run --release -- demo
 
+deb: build
+	scripts/deb target/release/switchback target/deb
+
+# With no registry. With one, `docker build -t switchback .` is all it takes.
+image: build
+	@scripts/prepare $(IMAGE_PACKAGES)
+	$(SUDO) scripts/image target/release/switchback switchback:latest
+
 test:
 	@scripts/prepare $(TEST_PACKAGES)
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets -- -D warnings
 	cargo check --workspace
 	cargo $(AS_ROOT) test --workspace --no-fail-fast
+
+# Apart from `make test`, because it compiles everything twice more.
+test-install:
+	@scripts/prepare $(DEMO_PACKAGES) git
+	scripts/test-install
 
 # `make bench BENCH=outage` runs one alone.
 bench:
