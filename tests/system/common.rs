@@ -67,6 +67,14 @@ pub(crate) fn bulk_tcp(lab: &Lab, from: &str, to: &str) -> Result<()> {
     lab.node(from)?.shell(&client).map(drop)
 }
 
+/// The standard output and standard error of a command that must succeed.
+pub(crate) fn succeed(command: &mut Command) -> Result<(String, String)> {
+    let output = command.output()?;
+    let (stdout, stderr) = (String::from_utf8(output.stdout)?, String::from_utf8(output.stderr)?);
+    ensure!(output.status.success(), "{command:?}: {stdout}{stderr}");
+    Ok((stdout, stderr))
+}
+
 /// What a command that must fail says.
 pub(crate) fn complaint(command: &mut Command) -> Result<String> {
     let Output { status, stdout, stderr } = command.output()?;

@@ -1,15 +1,19 @@
 //! `switchback lab`.
 
+mod containers;
+mod frr;
+mod schema;
+
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use serde_json::Value;
 use switchback_lab::wait_until;
 use tempfile::TempDir;
 
-use crate::common::{BINARY, assert_mentions, complaint, rows};
+use crate::common::{BINARY, assert_mentions, complaint, rows, succeed};
 
 /// A triangle with a host, a vendor's router and a link to the outside.
 const TRIANGLE: &str = "
@@ -63,6 +67,29 @@ impl Scratch {
         Ok(serde_json::from_str(&succeed(&mut self.lab(&format!("{words} --json")))?.0)?)
     }
 
+    /// Changes the lab's files whose names end so, FRR's among them.
+    fn edit(&self, suffix: &str, change: impl Fn(String) -> String) -> Result<()> {
+        let folders = ["", "frr"].map(|folder| fs::read_dir(self.file.with_file_name(folder)));
+        for entry in folders.into_iter().flatten().flatten() {
+            let path = entry?.path();
+            if path.to_string_lossy().ends_with(suffix) {
+                fs::write(&path, change(fs::read_to_string(&path)?))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Timers that a loaded machine can keep to, even in a container with no real-time priority.
+    fn relax(&self) -> Result<()> {
+        self.edit(".toml", |text| {
+            if !text.contains("control-socket") {
+                return text;
+            }
+            text.replace(r#""10ms""#, r#""200ms""#)
+                + "[recovery]\nhold-on = '900ms'\nwait-to-restore = '300ms'\n"
+        })
+    }
+
     fn has_namespaces(&self) -> Result<bool> {
         Ok(succeed(Command::new("ip").arg("netns"))?.0.contains(&self.name))
     }
@@ -72,14 +99,6 @@ impl Drop for Scratch {
     fn drop(&mut self) {
         _ = self.lab("down").output();
     }
-}
-
-/// Standard output and standard error.
-fn succeed(command: &mut Command) -> Result<(String, String)> {
-    let output = command.output()?;
-    let (stdout, stderr) = (String::from_utf8(output.stdout)?, String::from_utf8(output.stderr)?);
-    ensure!(output.status.success(), "{command:?}: {stdout}{stderr}");
-    Ok((stdout, stderr))
 }
 
 #[test]
@@ -151,7 +170,7 @@ fn a_kept_node_keeps_its_kind_its_interfaces_and_its_files() -> Result<()> {
 
 #[test]
 fn every_example_and_reference_topology_gives_valid_configurations() -> Result<()> {
-    let mut sources: Vec<PathBuf> = switchback_lab::clab::EXAMPLES
+    let mut sources: Vec<PathBuf> = switchback_lab::clab::ALL_EXAMPLES
         .iter()
         .map(|(name, _)| format!("example:{name}").into())
         .collect();
