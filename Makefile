@@ -9,7 +9,7 @@ BENCH_PACKAGES := $(DEMO_PACKAGES) frr iperf3 time $(GUEST_PACKAGES)
 # A Docker from elsewhere is left alone.
 IMAGE_PACKAGES := debootstrap ethtool $(if $(shell command -v docker),,docker.io)
 TEST_PACKAGES  := $(BENCH_PACKAGES) $(IMAGE_PACKAGES) python3-jsonschema python3-yaml \
-                  bird2 chromium iputils-ping nftables prometheus socat tcpdump traceroute tshark
+                  bird2 chromium curl iputils-ping nftables prometheus socat tcpdump traceroute tshark
 
 export PATH := $(HOME)/.cargo/bin:$(PATH):/usr/sbin:/sbin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
