@@ -154,7 +154,7 @@ pub(crate) struct Neighbor {
     /// The replay windows, by key.
     pub(crate) windows: BTreeMap<u64, Window>,
     pub(crate) challenge: Option<(Challenge, Instant)>,
-    /// When it was first and last asked to prove by Hello that its messages are new.
+    /// When it was first and last asked to prove, short of a challenge, that its messages are new.
     pub(crate) asked_for_echo: Option<(Instant, Instant)>,
 }
 

@@ -40,8 +40,8 @@ pub struct Settings {
     /// The first signs, and any is accepted. With none, messages are not authenticated.
     pub keys: Vec<Key>,
     /// A router's first signed message is believed only once it has shown that it is no recording.
-    /// With this, every router does so by RFC 2747's handshake. Without, a link's known neighbour
-    /// does so by Hello if it can. A sequence number that is too low is always challenged.
+    /// With this, every router does so by RFC 2747's handshake. Without, it does so by Hello or in
+    /// answer to a summary refresh if it can. A sequence number that is too low is always challenged.
     pub challenge: bool,
     /// The first sequence number to sign. It should exceed all that earlier runs used, as the time
     /// of day in nanoseconds does (RFC 2747 §3.2).

@@ -125,6 +125,12 @@ impl Problem {
     pub fn is_notification(self) -> bool {
         self.code == 25
     }
+
+    /// Whether the LSP itself is unharmed: this only informs, or tells of a backup that could not
+    /// be had (RFC 4873 §4.2.1).
+    pub fn is_advisory(self) -> bool {
+        self.is_notification() || self == Self::SEGMENT_PROTECTION_FAILED
+    }
 }
 
 impl fmt::Display for Problem {

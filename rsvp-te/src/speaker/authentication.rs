@@ -1,8 +1,9 @@
 //! Checking INTEGRITY, and finding a sender's sequence number (RFC 2747 §4).
 //!
 //! Nothing is believed of a sender until it has signed a value that this run drew at random. A
-//! neighbour does that in any Hello that returns this router's instance. Other senders, and
-//! neighbours that do not speak Hello, do it in the handshake of §4.3.
+//! neighbour does that in any Hello that returns this router's instance. Any sender that speaks
+//! RFC 2961 does it when it refuses a summary refresh of an identifier that it never heard. The
+//! rest do it in the handshake of §4.3.
 
 use std::time::Duration;
 
@@ -12,14 +13,14 @@ use super::local::{Local, Timer};
 use super::receive::Received;
 use crate::integrity::{HANDSHAKE, Window};
 use crate::neighbor::{Envelope, Peer};
-use crate::packet::{Challenge, Message, MessageType, Object};
+use crate::packet::{Challenge, Message, MessageId, MessageIdList, MessageType, Object};
 use crate::stored::find;
 use crate::{Discard, Key};
 
 /// How soon an unanswered challenge may be repeated.
 const CHALLENGE_INTERVAL: Duration = Duration::from_millis(200);
 
-/// How long a neighbour has to answer Hello before it is challenged too.
+/// How long a sender has to answer a Hello or a summary refresh before it is challenged too.
 const ECHO_WAIT: Duration = Duration::from_secs(1);
 
 impl Local {
@@ -76,9 +77,15 @@ impl Local {
             && self.settings.hello.is_some()
             && (self.is_configured(peer)
                 || hello.is_some() && self.links_to(peer).next().is_some());
+        let may_summarise = !self.settings.challenge
+            && self.settings.refresh_reduction
+            && received.message.flags & Message::REFRESH_REDUCTION != 0;
+        let epoch = self.epoch;
         let neighbor = self.neighbor(peer);
-        let is_echo = may_echo
-            && hello.is_some_and(|it| it.destination_instance == neighbor.adjacency.own_instance);
+        let drawn = neighbor.adjacency.own_instance;
+        let is_echo = may_echo && hello.is_some_and(|it| it.destination_instance == drawn)
+            || may_summarise
+                && objects.contains(&Object::Nack(MessageId { flags: 0, epoch, id: drawn }));
         let highest = neighbor.windows.values().map(Window::highest).max();
         let fresh = if kind == MessageType::INTEGRITY_RESPONSE {
             let answered = neighbor.challenge.take_if(|(sent, _)| Some(*sent) == challenge);
@@ -104,9 +111,11 @@ impl Local {
             // Every adjacency starts so, which is no cause for alarm.
             self.ask_for_echo(peer, hello);
             return Ok(false);
-        } else if may_echo && self.awaits_echo(peer) {
-            return Err(Discard::AwaitingHandshake);
         } else {
+            let is_asking = self.refuse_summary(received);
+            if (may_echo || may_summarise) && self.awaits_echo(peer, may_echo, may_summarise) {
+                return if is_asking { Ok(false) } else { Err(Discard::AwaitingHandshake) };
+            }
             Err(Discard::AwaitingHandshake)
         };
         if fresh.is_err() && answers_challenges {
@@ -115,8 +124,19 @@ impl Local {
         fresh.map(|()| true)
     }
 
-    /// Asks a neighbour for a Hello, and says whether it still has time to answer.
-    fn awaits_echo(&mut self, peer: Peer) -> bool {
+    /// Answers a sender's own request for proof, and says whether the message was one. Nothing
+    /// that it has said is known here, so the refusal is true even of a recording.
+    fn refuse_summary(&mut self, received: &Received) -> bool {
+        let Some(list) = find!(received.objects(), MessageIdList) else { return false };
+        let &[id] = &list.ids[..] else { return false };
+        let refusal = Object::Nack(MessageId { flags: 0, epoch: list.epoch, id });
+        let answer = Message::new(MessageType::ACK, vec![refusal]);
+        self.send_promptly(received.peer, answer, Envelope::Direct);
+        true
+    }
+
+    /// Asks a sender for proof, and says whether it still has time to give it.
+    fn awaits_echo(&mut self, peer: Peer, by_hello: bool, by_summary: bool) -> bool {
         let now = self.now;
         let asked = &mut self.neighbor(peer).asked_for_echo;
         let is_due = asked.is_none_or(|(_, last)| now >= last + CHALLENGE_INTERVAL);
@@ -124,7 +144,16 @@ impl Local {
         let has_time = now < *first + ECHO_WAIT;
         if is_due {
             *last = now;
-            self.ask_for_echo(peer, None);
+            if by_hello {
+                self.ask_for_echo(peer, None);
+            }
+            if by_summary {
+                let ids = vec![self.neighbor(peer).adjacency.own_instance];
+                let list =
+                    Object::MessageIdList(MessageIdList { flags: 0, epoch: self.epoch, ids });
+                let summary = Message::new(MessageType::SREFRESH, vec![list]);
+                self.send_promptly(peer, summary, Envelope::Direct);
+            }
         }
         has_time
     }

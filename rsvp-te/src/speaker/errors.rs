@@ -58,13 +58,23 @@ impl Speaker {
         self.local.relayed.clear();
     }
 
+    /// The same with Path_State_Removed, which ends the LSP here and downstream (RFC 3473 §4.4).
+    pub fn abandon(&mut self, now: Instant, id: LspId, problem: Problem, objects: Vec<Object>) {
+        self.local.relayed = objects;
+        self.command(now, id, |local, lsp| {
+            let flags = ErrorSpec::PATH_STATE_REMOVED;
+            local.report_upstream(lsp, ErrorSpec { flags, ..local.error(problem) }, true);
+            lsp.doomed = true;
+        });
+        self.local.relayed.clear();
+    }
+
     pub(super) fn on_path_err(&mut self, received: &Received) -> Result<(), Discard> {
         let error = received.error()?;
         let (id, side) = self.find_downstream(received, received.sender()?)?;
         let outcome = self.update(id, |local, lsp| {
-            // A mere notification changes no state, so no later message makes it untrue.
-            if !error.problem.is_notification() || error.flags & ErrorSpec::PATH_STATE_REMOVED != 0
-            {
+            // Mere advice changes no state, so no later message makes it untrue.
+            if !error.problem.is_advisory() || error.flags & ErrorSpec::PATH_STATE_REMOVED != 0 {
                 local.check_error_order(lsp, side, received)?;
             }
             local.take_path_err(lsp, side, error);
@@ -191,7 +201,7 @@ impl Local {
 
     fn take_path_err(&mut self, lsp: &mut Lsp, side: Side, mut error: ErrorSpec) {
         let removed = error.flags & ErrorSpec::PATH_STATE_REMOVED != 0;
-        if let Some(leg) = lsp.leg_mut(side).filter(|_| !error.problem.is_notification()) {
+        if let Some(leg) = lsp.leg_mut(side).filter(|_| removed || !error.problem.is_advisory()) {
             self.give_up_waiting(leg);
             leg.told.sent &= !removed;
         }

@@ -33,12 +33,7 @@ impl Speaker {
             return Err(Error::Priorities);
         }
         let address = self.local.router_id();
-        let session = Session {
-            destination: request.destination.0,
-            call_id: 0,
-            tunnel_id: request.tunnel_id,
-            extended_id: request.extended_id.unwrap_or(address),
-        };
+        let session = self.local.session_of(&request);
         if self.table.of(session, None).count() >= MAX_SENDERS {
             return Err(Problem::POLICY_REJECTION.into());
         }
@@ -146,6 +141,17 @@ impl Speaker {
             Ok(local.edit_path(lsp, |path| replace(path, old, new))?)
         };
         self.command(now, id, change).unwrap_or(Err(Error::NotHead))
+    }
+}
+
+impl Local {
+    pub(super) fn session_of(&self, request: &Request) -> Session {
+        Session {
+            destination: request.destination.0,
+            call_id: 0,
+            tunnel_id: request.tunnel_id,
+            extended_id: request.extended_id.unwrap_or(self.router_id()),
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use switchback_mpls::{InterfaceId, Label, LabelLease};
 
 use super::Speaker;
+use super::checks::MAX_STORED;
 use super::compose::recovery_label;
 use super::hello::WANTS_RECOVERY_PATH;
 use super::local::{GRACE, Local, Timer};
@@ -14,9 +15,11 @@ use super::routing::set_route;
 use super::sweep::{STEP, Scope, Task};
 use crate::lsp::Side;
 use crate::neighbor::{Envelope, Peer};
-use crate::packet::{Class, Message, MessageType, Object, RouteHop, Sender, Session};
+use crate::packet::{
+    Class, Message, MessageType, Node, Object, Private, RouteHop, Sender, Session,
+};
 use crate::stored::{Stored, find};
-use crate::{Discard, Event, Happening, Link, Lsp, LspId, Role};
+use crate::{Discard, Event, Happening, Link, Lsp, LspId, Request, Role};
 
 /// How long after a restart a head waits to be reminded of its LSPs before it signals new ones.
 const REMINDER_WAIT: Duration = Duration::from_secs(2);
@@ -27,8 +30,9 @@ pub(super) struct Recovery {
     /// When recovery began and how long it lasts, while it does.
     running: Option<(Instant, Duration)>,
     labels: BTreeMap<Label, LabelLease>,
-    /// The routes of LSPs that started here and that the user has not asked for again yet.
-    reminders: BTreeMap<(Session, u16), Vec<RouteHop>>,
+    /// The routes and private objects of LSPs that started here and that the user has not asked for
+    /// again yet.
+    reminders: BTreeMap<(Session, u16), Stored>,
 }
 
 impl Recovery {
@@ -71,6 +75,15 @@ impl Speaker {
     /// Whether that period is still running.
     pub fn is_recovering(&self) -> bool {
         self.local.recovery.is_running()
+    }
+
+    /// The route and the private objects of an LSP from before the restart, which the next hop has
+    /// reminded this head of and which is of the same session as a request.
+    pub fn reminder(&self, request: &Request) -> Option<(Vec<RouteHop>, Vec<Private>)> {
+        let session = self.local.session_of(request);
+        let (_, old) =
+            self.local.recovery.reminders.range((session, 0)..=(session, u16::MAX)).next()?;
+        Some((route_in(old), old.private().collect()))
     }
 
     /// Gives a [recovering](Lsp::is_recovering) LSP the label and the recorded route that its old
@@ -125,8 +138,12 @@ impl Speaker {
         {
             return Err(Discard::NoState);
         }
-        let route = find!(received.objects(), ExplicitRoute).cloned().unwrap_or_default();
-        recovery.reminders.insert((session, sender.lsp_id), route);
+        let is_kept = |class: Class| class == Class::EXPLICIT_ROUTE || class.is_private();
+        let kept = Stored::new(received.objects().iter().filter(|it| is_kept(it.class())));
+        if kept.len() > MAX_STORED {
+            return Err(Discard::BadObject);
+        }
+        recovery.reminders.insert((session, sender.lsp_id), kept);
         let waiting = |lsp: &&Lsp| {
             lsp.role == Role::Head && lsp.leg(Side::Working).is_some_and(|leg| !leg.told.sent)
         };
@@ -144,12 +161,14 @@ impl Speaker {
             return;
         };
         let (session, route, sender) = (lsp.session, lsp.explicit_route(), lsp.sender);
+        let may_expand = lsp.exclusions().is_empty();
         let reminders = &mut self.local.recovery.reminders;
         let old = reminders
             .range((session, 0)..=(session, u16::MAX))
             .map(|(&(_, lsp_id), old_route)| (Sender { lsp_id, ..sender }, old_route))
             .find(|&(old, old_route)| {
-                *old_route == route && self.table.find(session, old).is_none()
+                follows(&route_in(old_route), &route, may_expand)
+                    && self.table.find(session, old).is_none()
             })
             .map(|(old, _)| old);
         let Some(mut lsp) = self.table.remove(id) else { return };
@@ -168,6 +187,22 @@ impl Speaker {
         self.local.trigger(&mut lsp, Side::Working);
         self.table.insert(lsp);
     }
+}
+
+fn route_in(reminder: &Stored) -> Vec<RouteHop> {
+    find!(reminder.of(Class::EXPLICIT_ROUTE), ExplicitRoute).unwrap_or_default()
+}
+
+/// Whether the route that the next hop remembers is the one wanted. That router has taken out the
+/// labels meant for it, and may have put in the hops that lead to a loose one.
+fn follows(remembered: &[RouteHop], wanted: &[RouteHop], may_expand: bool) -> bool {
+    let is_hop = |hop: &&RouteHop| !matches!(hop.node, Node::Label { .. });
+    let mut remembered = remembered.iter().filter(is_hop);
+    let is_next = |hop: &RouteHop| match hop.loose && may_expand {
+        true => remembered.any(|old| old == hop),
+        false => remembered.next() == Some(hop),
+    };
+    wanted.iter().filter(is_hop).all(is_next) && remembered.next().is_none()
 }
 
 /// Completes an assumed route with what the detour has recorded from the merge router on.

@@ -131,18 +131,22 @@ fn a_restarted_router_takes_no_recording_for_new_and_is_heard_again() {
 }
 
 #[test]
-fn neighbours_prove_themselves_by_hello_and_are_challenged_only_if_they_have_none() {
+fn a_neighbour_is_challenged_only_if_it_has_neither_hello_nor_summary_refresh() {
     let challenges = |net: &Net| net.messages(2, 1, MessageType::INTEGRITY_CHALLENGE).len();
-    let mut net = Net::with(&[&[1, 2]], |_, settings| settings.keys = vec![key(3)]);
-    let lsp = net.signal(1, request(1, &[1, 2], 10));
-    assert!(net.trace(1, lsp).is_some());
-    assert_eq!((challenges(&net), net.discarded(2, Discard::AwaitingHandshake)), (0, 0));
+    for reduces in [true, false] {
+        let mut net = Net::with(&[&[1, 2]], |_, settings| {
+            (settings.keys, settings.refresh_reduction) = (vec![key(3)], reduces)
+        });
+        let lsp = net.signal(1, request(1, &[1, 2], 10));
+        assert!(net.trace(1, lsp).is_some());
+        assert_eq!((challenges(&net), net.discarded(2, Discard::AwaitingHandshake)), (0, 0));
 
-    net.loses = Box::new(|sent| sent.has(MessageType::HELLO));
-    net.boot(2, net.speakers[&2].settings().clone());
-    let lsp = net.signal(1, request(2, &[1, 2], 10));
-    net.run(10 * SECOND);
-    assert!(net.trace(1, lsp).is_some() && challenges(&net) == 1);
+        net.loses = Box::new(|sent| sent.has(MessageType::HELLO));
+        net.boot(2, net.speakers[&2].settings().clone());
+        let lsp = net.signal(1, request(2, &[1, 2], 10));
+        net.run(10 * SECOND);
+        assert_eq!((net.trace(1, lsp).is_some(), challenges(&net)), (true, usize::from(!reduces)));
+    }
 }
 
 #[test]
@@ -163,12 +167,34 @@ fn a_notice_from_another_link_does_not_pass_for_a_neighbour_with_lower_numbers()
 #[test]
 fn a_detour_is_authenticated_too() {
     let backup = &[2, 7, 5];
-    let (mut net, _) = protected(signed(&[&[1, 2, 3, 4, 5, 6], backup]), backup);
-    net.set_up(3, 4, false);
-    detour(&mut net, 2, Some(5));
-    net.run(2 * SECOND);
-    assert!(net.lsp(2, 1).detour_up());
-    assert_eq!(net.problems(), []);
+    for challenge in [true, false] {
+        let net = Net::with(&[&[1, 2, 3, 4, 5, 6], backup], |_, settings| {
+            (settings.keys, settings.challenge) = (vec![key(3)], challenge)
+        });
+        let (mut net, _) = protected(net, backup);
+        net.set_up(3, 4, false);
+        detour(&mut net, 2, Some(5));
+        net.run(2 * SECOND);
+        assert!(net.lsp(2, 1).detour_up());
+        assert_eq!(net.problems(), []);
+        assert_eq!(
+            net.log.iter().any(|sent| sent.has(MessageType::INTEGRITY_CHALLENGE)),
+            challenge
+        );
+
+        // The proof that the branch router gave is worth nothing to the merge router's next run.
+        let recording = net.log.iter().filter(|sent| sent.from == 2 && sent.to != 1);
+        let recording: Vec<_> = recording.map(|sent| sent.transmit.payload.clone()).collect();
+        net.boot(5, net.speakers[&5].settings().clone());
+        net.loses = Box::new(|_| true);
+        for payload in recording {
+            let (interface, source, destination) = (interface(7), id(2).0, id(5).0);
+            let datagram = Datagram { interface, source, destination, ttl: 255, payload };
+            net.at(5, |speaker, now| speaker.handle_datagram(now, datagram));
+        }
+        assert_eq!(net.speakers[&5].lsp_count(), 0);
+        assert!(net.discarded(5, Discard::AwaitingHandshake) > 0);
+    }
 }
 
 #[test]
@@ -187,9 +213,11 @@ fn a_recording_does_not_pass_from_another_address_or_on_another_link() {
             ttl: 255,
             payload: net.messages(1, 2, kind).remove(0).encode(),
         };
+        let before = net.discarded(2, Discard::AwaitingHandshake);
         net.at(2, |speaker, now| speaker.handle_datagram(now, datagram));
+        assert_eq!(net.discarded(2, Discard::AwaitingHandshake), before + 1);
         net.run(SECOND);
     }
-    assert_eq!((notices(&mut net), net.discarded(2, Discard::AwaitingHandshake)), (0, 2));
+    assert_eq!(notices(&mut net), 0);
     net.assert_empty();
 }

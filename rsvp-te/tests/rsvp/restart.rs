@@ -1,7 +1,7 @@
 //! RFC 3473 §9 and RFC 5063.
 
 use switchback_mpls::Label;
-use switchback_rsvp_te::packet::MessageType;
+use switchback_rsvp_te::packet::{MessageType, Node, RouteHop};
 use switchback_rsvp_te::{Event, Lsp, Onward};
 
 use crate::net::*;
@@ -85,12 +85,28 @@ fn a_head_that_comes_back_with_another_route_makes_before_it_breaks() {
     let mut net = restartable();
     restart(&mut net, 1, 1, |_| {});
     let mut changed = request(1, LINE, 10);
-    changed.route.push(switchback_rsvp_te::packet::RouteHop::strict(id(4).0));
+    changed.route.push(RouteHop::strict(id(4).0));
     let lsp = net.signal(1, changed);
     net.run(3 * SECOND);
     assert_eq!((net.trace(1, lsp).unwrap(), net.speakers[&4].lsp_count()), (LINE.to_vec(), 4));
     net.run(60 * SECOND);
     assert_eq!((net.trace(1, lsp).unwrap(), net.speakers[&4].lsp_count()), (LINE.to_vec(), 1));
+}
+
+#[test]
+fn a_head_whose_route_dictates_a_label_is_reminded_of_its_lsp_and_takes_it_over() {
+    let mut wanted = request(9, LINE, 10);
+    wanted.generalized = true;
+    wanted.route.insert(2, Node::Label { flags: 0, c_type: 2, label: 7001 }.into());
+    let mut net = restartable();
+    net.signal(1, wanted.clone());
+    let before = forwarding(&net, 9);
+    restart(&mut net, 1, 1, |_| {});
+    net.run(SECOND);
+    let (route, _) = net.speakers[&1].reminder(&wanted).unwrap();
+    assert_eq!(route, request(9, LINE, 10).route);
+    net.signal(1, wanted);
+    assert_eq!((forwarding(&net, 9), net.problems()), (before, vec![]));
 }
 
 #[test]
