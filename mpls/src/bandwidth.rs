@@ -42,8 +42,19 @@ impl Bandwidth {
     /// A float keeps seven digits, so the result is rounded to six: 10G comes back as 10G.
     pub fn from_bytes_per_second(rate: f32) -> Self {
         let bits = (f64::from(rate) * 8.0).round() as u64;
-        let step = 10u64.pow(bits.checked_ilog10().unwrap_or(0).saturating_sub(5));
+        let step = Self(bits).precision();
         Self(bits.saturating_add(step / 2) / step * step)
+    }
+
+    /// The least that is no less than this and comes back from the wire unchanged.
+    #[must_use]
+    pub fn rounded_up(self) -> Self {
+        Self(self.0.checked_next_multiple_of(self.precision()).unwrap_or(self.0))
+    }
+
+    /// The worth of its sixth digit.
+    fn precision(self) -> u64 {
+        10u64.pow(self.0.checked_ilog10().unwrap_or(0).saturating_sub(5))
     }
 
     /// Bytes a second, as RSVP and OSPF carry it.

@@ -126,7 +126,7 @@ impl Needs {
             };
             out.put_u32(kind);
             out.put_u32(id);
-            out.put_f32(bandwidth.bytes_per_second());
+            out.put_f32(bandwidth.rounded_up().bytes_per_second());
         }
     }
 

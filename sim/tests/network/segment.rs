@@ -117,6 +117,16 @@ fn one_write_and_one_claim_move_every_lsp_of_a_group() {
 }
 
 #[test]
+fn a_claim_with_more_digits_than_rsvp_carries_is_rounded_up() {
+    let tunnels = [(1, "1G"), (2, "64k")]
+        .map(|(n, it)| ('A', protected(n, 'F', &format!("bandwidth = '{it}'"))));
+    let mut net = paper_with(PAPER, "", &tunnels);
+    net.fail("CD", Cut::Carrier);
+    net.await_path('A', 1, "ABpqEF", ms(1));
+    assert_eq!(net.reserved("pq"), "1.00007G");
+}
+
+#[test]
 fn the_sharing_limit_makes_further_backups() {
     let tunnels: Vec<_> = (1..=5).map(|n| ('A', protected(n, 'F', "bandwidth = '1M'"))).collect();
     let mut net = paper_with(PAPER, "max-sharing = 2", &tunnels);
