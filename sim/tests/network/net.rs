@@ -6,10 +6,10 @@ use std::net::Ipv4Addr;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use switchback_mpls::RouterId;
+use switchback_mpls::{Bandwidth, InterfaceId, RouterId};
 use switchback_router::config::Config;
 use switchback_router::show::{BackupRow, TunnelRow};
-use switchback_router::{EventKind, Router};
+use switchback_router::{Cause, EventKind, Liveness, Router};
 use switchback_sim::harness::{Fate, Harness, Logged};
 use switchback_topology::document::Document;
 use switchback_topology::{Hop, Topology};
@@ -42,6 +42,8 @@ pub(crate) struct Net {
     harness: Harness,
     /// Keys for every interface.
     pub(crate) interface: String,
+    /// What may be reserved on some hops, in place of their links' bandwidth.
+    pub(crate) bandwidths: BTreeMap<Hop, Bandwidth>,
     /// Tables for every router.
     pub(crate) common: String,
     own: BTreeMap<char, String>,
@@ -68,7 +70,8 @@ impl Net {
         }
         let topology = Topology::from_document(&Document::new("topology", text)).unwrap();
         let harness = Harness::new(topology, seed);
-        Self { harness, interface: String::new(), common: String::new(), own, log: Vec::new() }
+        let (interface, bandwidths, common, log) = Default::default();
+        Self { harness, interface, bandwidths, common, own, log }
     }
 
     /// Starts every router, the first with these tunnels, and lets the network settle.
@@ -104,6 +107,9 @@ impl Net {
             let name = Harness::interface_name(self.topology(), hop);
             writeln!(text, "[[interface]]\nname = '{name}'\nrsvp = true\n{}", self.interface)
                 .unwrap();
+            if let Some(bandwidth) = self.bandwidths.get(&hop) {
+                writeln!(text, "bandwidth = {}", bandwidth.bps()).unwrap();
+            }
         }
         Config::parse(&text, self.topology()).unwrap()
     }
@@ -126,6 +132,15 @@ impl Net {
     pub(crate) fn mend(&mut self, link: &str) {
         let hop = self.hop(link);
         self.repair(hop);
+    }
+
+    /// Has BFD at a link's first router say that it works or not, whatever the truth.
+    pub(crate) fn judge(&mut self, link: &str, up: bool) {
+        let hop = self.hop(link);
+        let router = self.topology().from(hop).router;
+        let index = self.topology().leaving(router).iter().position(|&it| it == hop).unwrap();
+        let liveness = Liveness { interface: InterfaceId(index as u32 + 1), up, cause: Cause::Bfd };
+        self.command(router, |router, now| router.handle_liveness(now, liveness));
     }
 
     /// The routers that a tunnel's traffic passes, ending in `!` if it is then lost.
@@ -217,8 +232,12 @@ impl Net {
         self.names().into_iter().for_each(|router| self.reload(router, ""));
         let names = self.names();
         self.run_until(within, |harness| {
-            names.iter().all(|&name| harness.router(id(name)).unwrap().speaker().lsp_count() == 0)
+            names
+                .iter()
+                .map(|&name| harness.router(id(name)).unwrap().speaker())
+                .all(|speaker| speaker.lsp_count() == 0 && !speaker.is_recovering())
         });
+        self.run(Duration::ZERO);
         for name in self.names() {
             let router = self.at(name);
             assert_eq!(router.lsp_rows(None).collect::<Vec<_>>(), [], "LSPs at {name}");
