@@ -90,15 +90,21 @@ impl Router {
                 .detour_label()
                 .filter(|_| lsp.detour().is_some_and(|detour| detour.merge == merge));
             *merge_label = answered.or(route.label_at(topology, merge))?;
-            let Some((label, next_hop)) = backup.ingress() else { continue };
+            if group.active_backup() == Some(backup_id) {
+                flags |= RouteHop::PROTECTION_IN_USE;
+                detour = group.active_ingress().map(|(label, next_hop)| Detour {
+                    merge,
+                    next_hop,
+                    label,
+                });
+            }
+            if backup.ingress().is_none() {
+                continue;
+            }
             ready.extend(self.is_ready(backup_id).then_some(Segment { branch: self.id, merge }));
             flags |= RouteHop::PROTECTION_AVAILABLE;
             if next_router != Some(merge) {
                 flags |= RouteHop::NODE_PROTECTION;
-            }
-            if group.active_backup() == Some(backup_id) {
-                flags |= RouteHop::PROTECTION_IN_USE;
-                detour = Some(Detour { merge, next_hop, label });
             }
         }
         let is_branch = group.backups().next().is_some();

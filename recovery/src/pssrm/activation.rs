@@ -118,13 +118,14 @@ impl<L: Ord + Copy> Pssrm<L> {
         }
         let leads_on = |slot: usize| {
             let slot = group.key.slots[slot];
-            self.backups[&slot.backup].ingress.is_some()
+            self.backups[&slot.backup].ingress().is_some()
                 && !matches!(group.key.exposure(at, slot.merge, patience), Exposure::Broken(_))
         };
         let Exposure::Broken(link) = exposure else {
             group.attempt = None;
-            // A backup that leads nowhere is left at once, since the working route may do better.
-            let may_stay = group.active_slot().is_some_and(leads_on);
+            // A backup that leads nowhere is left at once, if the working route may do better.
+            let may_stay = group.active_slot().is_some_and(leads_on)
+                || (group.lsps_down == group.lsps && self.may_linger(id, group));
             return match exposure {
                 Exposure::Awaited(until) if may_stay || group.active_slot().is_none() => {
                     group.restore_at = None;
@@ -212,7 +213,13 @@ impl<L: Ord + Copy> Pssrm<L> {
                 Step::BackingOff { until } if at.now >= until.min(attempt.deadline) => {
                     (attempt.step, attempt.untried) = (Step::Choosing, attempt.candidates);
                 }
-                Step::Claiming { .. } | Step::BackingOff { .. } | Step::GivenUp => return,
+                Step::Claiming { .. } | Step::BackingOff { .. } => return,
+                // With both ways said to be broken, moving gains nothing, and the news may be false.
+                Step::GivenUp if self.may_linger(id, group) => return,
+                Step::GivenUp => {
+                    self.select(id, group, Selection::Working);
+                    return;
+                }
                 Step::Choosing if attempt.untried != 0 => {
                     let slot = attempt.untried.trailing_zeros() as usize;
                     attempt.untried &= !(1 << slot);
@@ -235,7 +242,6 @@ impl<L: Ord + Copy> Pssrm<L> {
                         || matches!(attempt.obstacle, Obstacle::NoBackup | Obstacle::TooSlow) =>
                 {
                     attempt.step = Step::GivenUp;
-                    self.select(id, group, Selection::Working);
                     self.report(id, Event::GaveUp(failed, attempt.obstacle));
                 }
                 Step::Choosing => {
@@ -287,6 +293,13 @@ impl<L: Ord + Copy> Pssrm<L> {
         self.backups[&group.key.slots[slot].backup].has_room(id, group.bandwidth, is_recovered)
     }
 
+    /// Whether the group is on a backup that is cut, but stands and holds its bandwidth.
+    fn may_linger(&self, id: GroupId, group: &Group) -> bool {
+        group.active_slot().is_some_and(|slot| {
+            self.backups[&group.key.slots[slot].backup].is_cut && self.has_room(id, group, slot)
+        })
+    }
+
     fn switches_first(&self, group: &Group, slot: usize) -> bool {
         self.settings.activation == Activation::SwitchFirst
             || self.backups[&group.key.slots[slot].backup].is_guaranteed()
@@ -300,7 +313,7 @@ impl<L: Ord + Copy> Pssrm<L> {
 
     fn switch(&mut self, id: GroupId, group: &mut Group, slot: usize, attempt: &Attempt) {
         let backup = group.key.slots[slot].backup;
-        let Some((label, next_hop)) = self.backups[&backup].ingress else { return };
+        let Some((label, next_hop)) = self.backups[&backup].ingress() else { return };
         if self.select(id, group, Selection::Backup { slot: slot as u8, label, next_hop }) {
             self.report(id, Event::Switched(backup, group.key.route[attempt.link]));
         }
@@ -351,7 +364,7 @@ impl<L: Ord + Copy> Pssrm<L> {
         let claimed = group.attempt.as_ref().map_or(group.active_slot(), Attempt::slot);
         for (slot, backup) in group.backups().enumerate() {
             let Some(backup) = self.backups.get_mut(&backup) else { continue };
-            match claimed == Some(slot) {
+            match claimed == Some(slot) || (backup.is_cut && group.active_slot() == Some(slot)) {
                 true => backup.claims.insert(id, group.bandwidth),
                 false => backup.claims.remove(&id),
             };

@@ -56,7 +56,11 @@ pub struct Backup {
     affinities: Affinities,
     is_guaranteed: bool,
     pub(super) route: Option<Vec<Hop>>,
-    pub(super) ingress: Option<(Label, NextHop)>,
+    /// The way into its LSP, while that has a Resv.
+    ingress: Option<(Label, NextHop)>,
+    /// Its LSP stands, but a link of its route is said to be down. If that is withdrawn before the
+    /// backup is replaced, as a false alarm is, the LSP serves on.
+    pub(super) is_cut: bool,
     /// The working routes of its LSPs, and how many LSPs take each.
     shared_by: BTreeMap<Arc<[Hop]>, u32>,
     pub(super) lsps: u32,
@@ -99,7 +103,7 @@ impl Backup {
 
     /// Its label and first hop, while it is up.
     pub fn ingress(&self) -> Option<(Label, NextHop)> {
-        self.ingress
+        self.ingress.filter(|_| !self.is_cut)
     }
 
     /// How many working LSPs share it.
@@ -123,6 +127,10 @@ impl Backup {
             Some(count) if *count > 1 => *count -= 1,
             _ => drop(self.shared_by.remove(&working.route)),
         }
+    }
+
+    fn lose_lsp(&mut self) {
+        (self.ingress, self.is_cut, self.reserved) = (None, false, Bandwidth::ZERO);
     }
 
     /// Whether it holds enough for `group`, beside the groups that come before it.
@@ -196,11 +204,18 @@ impl<L: Ord + Copy> Pssrm<L> {
     /// Takes signalling's word on a backup.
     pub fn handle_backup(&mut self, at: Situation<'_>, id: BackupId, status: BackupStatus) {
         let Some(backup) = self.backups.get_mut(&id) else { return };
-        let was = backup.ingress;
+        let was = backup.ingress();
         let mut affected: Vec<_> = backup.claims.keys().copied().collect();
         match status {
             // A Resv that was already on its way says nothing of a route that has since broken.
-            BackupStatus::Up { .. } if !is_whole(at.topology, backup.route()) => return,
+            BackupStatus::Up { label, next_hop, reserved }
+                if !is_whole(at.topology, backup.route()) =>
+            {
+                if backup.is_cut {
+                    (backup.ingress, backup.reserved) = (Some((label, next_hop)), reserved);
+                }
+                return;
+            }
             BackupStatus::Up { label, next_hop, reserved } => {
                 (backup.ingress, backup.reserved) = (Some((label, next_hop)), reserved);
                 backup.failures = 0;
@@ -219,10 +234,11 @@ impl<L: Ord + Copy> Pssrm<L> {
             }
             BackupStatus::Down { blame } => {
                 backup.blamed.extend(blame.map(Hop::link));
-                self.lose_backup(at, id);
+                backup.lose_lsp();
+                self.plan_replacement(at, id);
             }
         }
-        if let Some(backup) = self.backups.get(&id).filter(|backup| backup.ingress != was) {
+        if let Some(backup) = self.backups.get(&id).filter(|backup| backup.ingress() != was) {
             affected = backup.groups.iter().copied().collect();
             self.outputs.extend(affected.iter().map(|&group| Output::Resignal(group)));
         }
@@ -255,6 +271,7 @@ impl<L: Ord + Copy> Pssrm<L> {
             is_guaranteed: working.is_guaranteed,
             route: None,
             ingress: None,
+            is_cut: false,
             shared_by: BTreeMap::new(),
             lsps: 0,
             groups: BTreeSet::new(),
@@ -271,24 +288,31 @@ impl<L: Ord + Copy> Pssrm<L> {
         id
     }
 
-    /// Notes the backups that a failure broke, and those that a repair may have made possible.
+    /// Notes the backups that a failure broke, and those that a repair has mended or may have made
+    /// possible.
     pub(super) fn check_backup_routes(&mut self, at: Situation<'_>) {
-        let stale =
-            self.backups.iter().filter(|(_, backup)| !is_whole(at.topology, backup.route()));
-        for id in stale.map(|(&id, _)| id).collect::<Vec<_>>() {
+        let concerned =
+            self.backups.iter().filter(|(_, it)| it.is_cut || !is_whole(at.topology, it.route()));
+        for id in concerned.map(|(&id, _)| id).collect::<Vec<_>>() {
             let Some(backup) = self.backups.get_mut(&id) else { continue };
-            if backup.ingress.is_some() {
+            let (was, is_whole) = (backup.ingress(), is_whole(at.topology, backup.route()));
+            backup.is_cut = backup.ingress.is_some() && !is_whole;
+            if backup.ingress() != was {
                 self.outputs.extend(backup.groups.iter().map(|&group| Output::Resignal(group)));
             }
-            backup.failures = 0;
-            backup.blamed.clear();
-            self.lose_backup(at, id);
+            if is_whole {
+                self.timers.cancel(Timer::Backup(id));
+                self.settle(id);
+            } else {
+                backup.failures = 0;
+                backup.blamed.clear();
+                self.plan_replacement(at, id);
+            }
         }
     }
 
-    fn lose_backup(&mut self, at: Situation<'_>, id: BackupId) {
-        let Some(backup) = self.backups.get_mut(&id) else { return };
-        (backup.ingress, backup.reserved) = (None, Bandwidth::ZERO);
+    fn plan_replacement(&mut self, at: Situation<'_>, id: BackupId) {
+        let Some(backup) = self.backups.get(&id) else { return };
         let wait = (FIRST_RETRY * (1 << backup.failures.min(8))).min(SLOWEST_RETRY);
         let jittered = wait.mul_f64(self.rng.random_range(1.0..1.25));
         self.timers.set_no_later(Timer::Backup(id), at.now + jittered);
@@ -298,8 +322,8 @@ impl<L: Ord + Copy> Pssrm<L> {
     pub(super) fn replace_backup(&mut self, at: Situation<'_>, id: BackupId) {
         let Some(backup) = self.backups.get_mut(&id) else { return };
         backup.failures += 1;
-        (backup.ingress, backup.requested, backup.reserved) =
-            (None, Bandwidth::ZERO, Bandwidth::ZERO);
+        backup.lose_lsp();
+        backup.requested = Bandwidth::ZERO;
         backup.route = backup.find_route(at.topology, self.me, backup.working_routes());
         self.signal(at, id);
     }
@@ -322,9 +346,9 @@ impl<L: Ord + Copy> Pssrm<L> {
             self.timers.cancel(Timer::Backup(id));
             return self.outputs.push_back(Output::Tear(id));
         }
-        let wanted = backup.claims.values().copied().sum();
+        let wanted = backup.claims.values().copied().sum::<Bandwidth>().rounded_up();
         let ask_again = std::mem::take(&mut backup.ask_again);
-        if backup.ingress.is_some() && (wanted != backup.requested || ask_again) {
+        if backup.ingress().is_some() && (wanted != backup.requested || ask_again) {
             // What is being given back must not be counted on when more is asked for again.
             backup.reserved = backup.reserved();
             backup.requested = wanted;

@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use switchback_mpls::Bandwidth;
 use switchback_mpls::fib::Selection;
+use switchback_mpls::{Bandwidth, Label, NextHop};
 use switchback_topology::Hop;
 
 use super::activation::Attempt;
@@ -108,6 +108,12 @@ impl Group {
     /// The backup that carries its traffic, if one does.
     pub fn active_backup(&self) -> Option<BackupId> {
         Some(self.key.slots[self.active_slot()?].backup)
+    }
+
+    /// The label and the first hop with which its traffic enters that backup.
+    pub fn active_ingress(&self) -> Option<(Label, NextHop)> {
+        let Selection::Backup { label, next_hop, .. } = self.selection else { return None };
+        Some((label, next_hop))
     }
 
     /// Whether its LSPs are [repaired locally](Working::is_local).

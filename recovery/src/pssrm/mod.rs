@@ -243,7 +243,11 @@ impl<L: Ord + Copy> Pssrm<L> {
         while let Some(timer) = self.timers.pop_due(at.now) {
             match timer {
                 Timer::Group(group) => due.push(group),
-                Timer::Backup(backup) => self.replace_backup(at, backup),
+                Timer::Backup(id) => {
+                    self.replace_backup(at, id);
+                    // Traffic that lingered on its old LSP must leave.
+                    due.extend(self.backups.get(&id).into_iter().flat_map(|it| it.claims.keys()));
+                }
             }
         }
         self.evaluate_all(at, due);

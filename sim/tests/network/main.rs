@@ -8,6 +8,7 @@ mod notices;
 mod oam;
 mod pairs;
 mod random;
+mod returns;
 mod rsvp;
 mod segment;
 mod sharing;
