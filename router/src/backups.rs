@@ -61,6 +61,7 @@ impl Router {
             Output::Tear(id) => self.tear_backup(id),
             Output::Resize(id, bandwidth) => {
                 let Some(lsp) = self.backups.lsp(id) else { return };
+                self.put_private(lsp, objects::NEEDS, self.needs_object(id));
                 if self.speaker.resize(self.now, lsp, bandwidth).is_err() {
                     self.tell_recovery(id, BackupStatus::Refused);
                 }
@@ -131,14 +132,12 @@ impl Router {
         self.backups.resignalling.extend(local.map(|(id, _)| (id, None)));
     }
 
-    /// Whether a backup is up and, if guaranteed, has its needs set aside.
+    /// Whether a backup is up and, if guaranteed, has its needs set aside and fails apart from them.
     pub(crate) fn is_ready(&self, id: BackupId) -> bool {
-        self.pssrm.backup(id).is_some_and(|backup| backup.ingress().is_some())
-            && self
-                .backups
-                .signalled
-                .get(&id)
-                .is_some_and(|signalled| signalled.short_hop.is_none())
+        let topology = &self.network.topology;
+        self.pssrm.backup(id).is_some_and(|backup| {
+            backup.ingress().is_some() && !(backup.is_guaranteed() && backup.is_at_risk(topology))
+        }) && self.backups.signalled.get(&id).is_some_and(|signalled| signalled.short_hop.is_none())
     }
 
     fn needs_object(&self, id: BackupId) -> Option<Private> {

@@ -107,6 +107,9 @@ impl Router {
         };
         self.speaker.set_pool(interface, receipt.reserve);
         self.speaker.set_pooled(interface, id, true);
+        // What was refused must not come out of others' shares when the failure comes.
+        let unmet = new.iter().filter(|&(risk, wanted)| !is_admitted && wanted > old.get(risk));
+        self.speaker.cap_pooled(interface, id, unmet.map(|(risk, _)| old.get(risk)).min());
         if self.speaker.lsp(id).is_some_and(|lsp| lsp.role() == Role::Head) {
             self.learn(id, &needs);
         } else {

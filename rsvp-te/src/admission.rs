@@ -27,6 +27,8 @@ pub(crate) struct Ledger {
     pub(crate) pool: Bandwidth,
     /// The LSPs that draw on the pool, and what each holds. They stand outside the priorities.
     pooled: BTreeMap<LspId, Bandwidth>,
+    /// Those of them that may not grow beyond so much.
+    pub(crate) caps: BTreeMap<LspId, Bandwidth>,
     drawn: Bandwidth,
 }
 
@@ -54,6 +56,7 @@ impl Ledger {
     /// Forgets an LSP that has left the link.
     pub(crate) fn unpool_lsp(&mut self, id: LspId) {
         self.drawn -= self.pooled.remove(&id).unwrap_or_default();
+        self.caps.remove(&id);
     }
 
     /// What is held at this priority or a stronger one, outside the pool.
@@ -67,7 +70,8 @@ impl Ledger {
         if let Some(&current) = self.pooled.get(&key.1) {
             // After several failures the pool may run dry; what is free beyond it is then taken.
             return wanted.bandwidth <= current
-                || self.drawn - current + wanted.bandwidth <= limit - self.held(7);
+                || (self.caps.get(&key.1).is_none_or(|&cap| wanted.bandwidth <= cap)
+                    && self.drawn - current + wanted.bandwidth <= limit - self.held(7));
         }
         let current = self.bookings.get(&key).copied();
         if wanted.bandwidth <= current.map_or(Bandwidth::ZERO, |booking| booking.bandwidth) {

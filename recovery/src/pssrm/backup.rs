@@ -116,6 +116,15 @@ impl Backup {
         self.reserved.min(self.requested)
     }
 
+    /// Whether it shares a risk with links that it goes around, for want of a better route.
+    pub fn is_at_risk(&self, topology: &Topology) -> bool {
+        let Some(route @ &[first, ..]) = self.route() else { return false };
+        let branch = topology.from(first).router;
+        let around = self.working_routes().flat_map(|it| stretch(topology, it, branch, self.merge));
+        route.iter().any(|hop| !topology.link(hop.link()).srlgs.is_empty())
+            && shares_risk(topology, route, around)
+    }
+
     pub(super) fn add(&mut self, working: &Working) {
         self.lsps += 1;
         *self.shared_by.entry(working.route.clone()).or_default() += 1;

@@ -1,28 +1,47 @@
 //! What a guaranteed backup must have set aside along its route.
 
-use switchback_topology::Topology;
+use switchback_topology::{Hop, Topology};
 
 use super::{BackupId, Group, Pssrm};
 use crate::ledger::{Needs, Risk};
 
 impl<L: Ord + Copy> Pssrm<L> {
     /// The bandwidth that each single failure would send onto a backup.
+    ///
+    /// A claim beyond that, as when a narrower backup has refused, counts as a need of the failures
+    /// at hand. So each link grants it only beside all that it has promised for them.
     pub fn needs(&self, topology: &Topology, id: BackupId) -> Needs {
         let mut needs = Needs::default();
-        for group in self
-            .backups
-            .get(&id)
-            .into_iter()
-            .flat_map(|backup| &backup.groups)
-            .filter_map(|id| self.groups.get(id))
-        {
+        let Some(backup) = self.backups.get(&id) else { return needs };
+        for group in backup.groups.iter().filter_map(|id| self.groups.get(id)) {
             needs.add(&Needs::uniform(group.risks_for(topology, id), group.bandwidth));
         }
-        needs
+        let claimed = backup.claims.values().copied().sum();
+        let claimants = backup.claims.keys().filter_map(|id| self.groups.get(id));
+        let at_hand: Vec<_> = claimants.flat_map(|group| group.risks_at_hand(topology)).collect();
+        if at_hand.iter().any(|&risk| needs.get(risk) >= claimed) {
+            return needs;
+        }
+        needs.covering(&Needs::uniform(at_hand, claimed))
     }
 }
 
 impl Group {
+    /// The single failures that may be what has broken its route. A router is suspected once two of
+    /// its links are down.
+    fn risks_at_hand(&self, topology: &Topology) -> Vec<Risk> {
+        let is_down = |hop: &&Hop| !topology.is_up(hop.link());
+        let mut risks = Vec::new();
+        for &hop in self.key.route.iter().filter(is_down) {
+            risks.extend(Risk::along(topology, &[hop]));
+            let ends = topology.link(hop.link()).ends.into_iter().map(|end| end.router);
+            let suspects =
+                ends.filter(|&end| topology.leaving(end).iter().filter(is_down).count() > 1);
+            risks.extend(suspects.map(Risk::Router));
+        }
+        risks
+    }
+
     /// The failures for which a backup is this group's first choice: no nearer router has a segment
     /// around them, and this router has no narrower one.
     fn risks_for(&self, topology: &Topology, id: BackupId) -> Vec<Risk> {

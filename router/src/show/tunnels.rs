@@ -13,7 +13,7 @@ use switchback_rsvp_te::packet::RouteHop;
 
 use super::{Active, State};
 use crate::config::Protection;
-use crate::tunnels::{Pair, Tunnel};
+use crate::tunnels::{Pair, Plan, Tunnel};
 use crate::{Router, objects, recorded};
 
 /// A tunnel that starts here.
@@ -98,6 +98,35 @@ impl Router {
             .collect()
     }
 
+    /// A single failure that a guaranteed tunnel is not certain to survive.
+    fn gap_in_guarantee(
+        &self,
+        plan: &Plan,
+        routers: &[RouterId],
+        ready: &[Segment],
+    ) -> Option<String> {
+        let topology = self.topology();
+        let place = |router| routers.iter().position(|&other| other == router).unwrap_or_default();
+        // Each segment provides only for the failures that it is first to meet, so all are needed.
+        if let Some(&segment) = plan.segments.iter().find(|segment| !ready.contains(segment)) {
+            let mut around =
+                plan.route.iter().take(place(segment.merge)).skip(place(segment.branch));
+            let has_risks = around.any(|hop| !topology.link(hop.link()).srlgs.is_empty());
+            let clear = if has_risks { ", clear of its shared risks" } else { "" };
+            return Some(format!(
+                "no bandwidth is set aside for {}{clear}",
+                self.segment_name(segment)
+            ));
+        }
+        let (&tail, before) = routers.split_last()?;
+        let exposed = before.iter().enumerate().skip(1).find(|&(at, &router)| {
+            let avoids = |hop| topology.to(hop).router != router;
+            !ready.iter().any(|it| place(it.branch) < at && at < place(it.merge))
+                && topology.shortest_path(self.id, tail, avoids).is_some()
+        });
+        exposed.map(|(_, &router)| format!("no backup goes around {}", topology.name(router)))
+    }
+
     fn describe(&self, id: TunnelId) -> Option<TunnelRow> {
         match self.tunnels.pair(id) {
             Some(pair) => self.describe_pair(pair),
@@ -147,13 +176,8 @@ impl Router {
         let gap = segment::first_uncovered(&routers, &ready).map(|(branch, merge)| {
             format!("no backup is ready for {}", self.segment_name(Segment { branch, merge }))
         });
-        // Each segment provides only for the failures that it is first to meet, so all are needed.
-        let planned = tunnel.current.iter().flat_map(|current| &current.plan.segments);
-        let unsecured =
-            planned.filter(|_| config.guaranteed).find(|segment| !ready.contains(segment));
-        let gap = unsecured
-            .map(|&segment| format!("no bandwidth is set aside for {}", self.segment_name(segment)))
-            .or(gap);
+        let promised = tunnel.current.as_ref().filter(|_| config.guaranteed);
+        let gap = promised.and_then(|it| self.gap_in_guarantee(&it.plan, &routers, &ready)).or(gap);
         let waiting = lsp.is_none().then(|| "being signalled".to_owned());
         TunnelRow {
             name: config.name.clone(),

@@ -12,7 +12,7 @@ mod signalling;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Bound;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use switchback_mpls::Deadlines;
 use switchback_mpls::fib::TunnelId;
@@ -29,6 +29,8 @@ use crate::{Event, EventKind, Router};
 
 /// How many LSPs may await their first Resv, so that a large configuration floods no queue.
 const SETUP_WINDOW: usize = 1024;
+/// How long after a failure heads wait before they cut their routes into segments anew.
+const SETTLING_TIME: Duration = Duration::from_millis(200);
 
 #[derive(Debug)]
 pub(crate) struct Tunnel {
@@ -100,6 +102,8 @@ enum Timer {
     Tunnel(TunnelId),
     /// Run a pair's selector.
     Pair(TunnelId),
+    /// Look at every tunnel again, now that a failure has been recovered from.
+    Settled,
     /// Tear down an LSP that was replaced, now that its last packets have arrived.
     Retire(LspId),
 }
@@ -137,6 +141,12 @@ impl Tunnels {
     pub(crate) fn review(&mut self) {
         self.plans.clear();
         self.reviewing = Some(Bound::Unbounded);
+    }
+
+    /// A link has failed. Segments stay as they are for a while: it may be one of several, and new
+    /// ones would take the place of backups that are about to be needed.
+    pub(crate) fn note_failure(&mut self, now: Instant) {
+        self.timers.set(Timer::Settled, now + SETTLING_TIME);
     }
 
     pub(crate) fn is_empty(&self) -> bool {
@@ -206,6 +216,7 @@ impl Router {
         match self.tunnels.timers.pop_due(self.now) {
             Some(Timer::Tunnel(id)) => self.with_tunnel(id, Self::on_tunnel_timer),
             Some(Timer::Pair(id)) => self.update_pair(id),
+            Some(Timer::Settled) => self.tunnels.review(),
             Some(Timer::Retire(lsp)) => self.speaker.tear(self.now, lsp),
             None => {}
         }

@@ -301,7 +301,8 @@ impl Router {
     /// Asks for the segments that the network now allows, unless the LSP is relying on the old ones.
     fn replan_segments(&mut self, config: &TunnelConfig, current: &mut Instance) {
         let is_on_backup = self.speaker.lsp(current.lsp).is_some_and(|lsp| self.is_on_backup(lsp));
-        if is_on_backup || !self.network.topology.is_whole(&current.plan.route) {
+        let is_too_soon = self.tunnels.timers.get(Timer::Settled).is_some();
+        if is_on_backup || is_too_soon || !self.network.topology.is_whole(&current.plan.route) {
             return;
         }
         let segments = self.segments(config, &current.plan.route);

@@ -72,6 +72,15 @@ impl Speaker {
         }
     }
 
+    /// Limits what a [pooled](Self::set_pooled) LSP may grow to, or with `None` lifts the limit.
+    pub fn cap_pooled(&mut self, id: InterfaceId, lsp: LspId, cap: Option<Bandwidth>) {
+        let Some(port) = self.local.ports.get_mut(&id) else { return };
+        match cap {
+            Some(cap) => port.ledger.caps.insert(lsp, cap),
+            None => port.ledger.caps.remove(&lsp),
+        };
+    }
+
     /// The part of what is reserved that LSPs have drawn from the pool.
     pub fn drawn(&self, id: InterfaceId) -> Bandwidth {
         self.local.ports.get(&id).map_or(Bandwidth::ZERO, |port| port.ledger.drawn())

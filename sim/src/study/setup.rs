@@ -54,8 +54,8 @@ pub(super) fn hops(topology: &Topology) -> impl Iterator<Item = Hop> {
     topology.nodes().flat_map(|node| topology.leaving(node.router_id)).copied()
 }
 
-/// What routers say they have reserved on each of [`hops`].
-pub(super) fn reservations(harness: &Harness) -> Vec<Bandwidth> {
+/// What routers say they have reserved on each of [`hops`], and perhaps what they have set aside too.
+pub(super) fn reservations(harness: &Harness, with_pools: bool) -> Vec<Bandwidth> {
     let topology = harness.topology();
     let of_router = |id| {
         let speaker = harness.router(id).map(Router::speaker);
@@ -65,7 +65,12 @@ pub(super) fn reservations(harness: &Harness) -> Vec<Bandwidth> {
             let row = rows.iter().find(|row| row.interface == name);
             // What has been drawn from the shared pool is in both figures.
             row.zip(speaker).map_or(Bandwidth::ZERO, |(row, speaker)| {
-                row.reserved + (row.shared - speaker.drawn(interface))
+                row.reserved
+                    + if with_pools {
+                        row.shared - speaker.drawn(interface)
+                    } else {
+                        Bandwidth::ZERO
+                    }
             })
         })
     };
@@ -137,7 +142,7 @@ impl<'a> Setup<'a> {
             by_name: demands.map(|(index, demand)| ((demand.from, &*demand.name), index)).collect(),
             users: BTreeMap::new(),
             working: Vec::new(),
-            reserved: reservations(&harness),
+            reserved: reservations(&harness, true),
             quiet: LEAST_QUIET,
             sent,
         };

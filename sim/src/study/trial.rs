@@ -162,7 +162,8 @@ impl<'a> Trial<'a> {
                 self.look_at_as_of(index, last_change);
             }
         }
-        for (most, now) in self.reserved.iter_mut().zip(reservations(self.harness)) {
+        // What is set aside anew by now is for a further failure, and no cost of this one.
+        for (most, now) in self.reserved.iter_mut().zip(reservations(self.harness, false)) {
             *most = now.max(*most);
         }
     }

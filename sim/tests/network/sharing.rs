@@ -200,6 +200,19 @@ fn a_guaranteed_backup_moves_to_a_route_with_room_or_the_tunnel_says_that_it_has
 }
 
 #[test]
+fn a_guaranteed_tunnel_is_not_protected_while_a_risk_group_or_a_router_could_take_it() {
+    let reason =
+        |links, keys| Net::new(links, 1).up(&[guaranteed(1, 'C', keys)]).tunnel('A', 1).reason;
+    assert_eq!(
+        reason("AB BC:10:srlg=[1] Ap:30:srlg=[1] pC", "").unwrap(),
+        "no bandwidth is set aside for A-C, clear of its shared risks"
+    );
+    let by_link = "segments = [{ branch = 'A', merge = 'B' }, { branch = 'B', merge = 'C' }]";
+    assert_eq!(reason("AB BC Ap pB Bq qC pq", by_link).unwrap(), "no backup goes around B");
+    assert_eq!(reason("AB BC Ap pB Bq qC", by_link), None, "nothing could go around B");
+}
+
+#[test]
 fn a_tunnel_that_is_denied_the_pool_is_signalled_anew_when_there_is_room() {
     let loose =
         |(head, text): (char, String)| (head, text.replace("via = ['D']\n", "exclude-any = 1\n"));
