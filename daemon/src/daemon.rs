@@ -80,7 +80,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
     if dataplane.is_inherited() {
         let keys: Vec<_> = dataplane
             .entries()?
-            .inspect(|old| router.handle_inherited(&old.entry.action))
+            .inspect(|old| router.handle_inherited_entry(old.key, &old.entry.action))
             .map(|old| old.key)
             .collect();
         info!(

@@ -214,6 +214,8 @@ pub enum Change {
     /// Starts or stops discarding an entry's traffic; probes still pass. This outlasts a
     /// replacement of the entry, but not its removal.
     Suppress(Key, bool),
+    /// Sets the number that a packet 1+1 counter gives next, if an entry uses it. It starts at zero.
+    Number(GroupId, u32),
     /// Replaces the router-wide settings.
     Configure(Settings),
 }

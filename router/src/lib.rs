@@ -14,6 +14,7 @@
 //! lock. The [`Detector`] stands apart, and needs no lock at all.
 
 mod backups;
+mod cohorts;
 pub mod config;
 mod detector;
 mod event;

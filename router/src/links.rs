@@ -13,10 +13,6 @@ use crate::config::{RsvpKeyConfig, UnnumberedConfig};
 use crate::router::Network;
 use crate::{Cause, Event, EventKind, Liveness, Router, objects};
 
-/// How many selectors of each end act in the very step that learns of a failure, which a driver
-/// runs at high priority. Each is a write of its own, so the rest wait for the bulk work.
-const PROMPT_SELECTORS: usize = 32;
-
 /// An interface of the host.
 #[derive(Debug)]
 pub(crate) struct Port {
@@ -170,24 +166,20 @@ impl Router {
         let topology = &self.network.topology;
         let hops: Vec<_> =
             origins.iter().flat_map(|&origin| topology.leaving(origin)).copied().collect();
-        let mut has_failure = false;
         for hop in hops {
             let failed_at = self.network.flood.failed_at(&self.network.topology, hop.link());
             if self.network.topology.is_up(hop.link()) != failed_at.is_none() {
                 self.network.topology.set_up(hop.link(), failed_at.is_none());
                 self.announce_link(hop, failed_at);
-                if failed_at.is_none() {
-                    self.review_bypasses();
+                match failed_at {
+                    None => self.review_bypasses(),
+                    Some(_) => self.tunnels.note_failure(self.now),
                 }
                 self.links_changed();
-                has_failure |= failed_at.is_some();
             }
         }
         self.pssrm.handle_news(self.network.at(self.now));
-        if has_failure {
-            self.update_first_pairs(PROMPT_SELECTORS);
-            self.update_first_sinks(PROMPT_SELECTORS);
-        }
+        self.switch_cohorts();
     }
 
     /// Queues the bulk work that follows from a change of links.

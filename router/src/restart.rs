@@ -33,6 +33,14 @@ impl Router {
         group.into_iter().for_each(|group| self.pssrm.skip_group_ids(group));
     }
 
+    /// The same with its key, which also lets a packet 1+1 sink go on from the numbers it has seen.
+    pub fn handle_inherited_entry(&mut self, key: Key, action: &Action) {
+        self.handle_inherited(action);
+        if let (Key::Label(label), &Action::Deduplicate { sequence, .. }) = (key, action) {
+            self.sinks.inherit(label, sequence);
+        }
+    }
+
     /// Gives the time of day, from which the sequence numbers of signed messages go on, so that
     /// those of this run exceed those of the last.
     pub fn set_time_of_day(&mut self, clock: SystemTime) {

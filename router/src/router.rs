@@ -15,6 +15,7 @@ use switchback_topology::Topology;
 
 use crate::Output;
 use crate::backups::Backups;
+use crate::cohorts::Cohorts;
 use crate::config::Config;
 use crate::links::Port;
 use crate::oam::Trails;
@@ -45,6 +46,7 @@ pub struct Router {
     pub(crate) trails: Trails,
     pub(crate) shared: SharedCapacity,
     pub(crate) sinks: Sinks,
+    pub(crate) cohorts: Cohorts,
     pub(crate) routes: Routes,
     pub(crate) statics: Statics,
     pub(crate) return_prefixes: ReturnPrefixes,
@@ -93,6 +95,7 @@ impl Router {
             trails: Trails::default(),
             shared: SharedCapacity::default(),
             sinks: Sinks::default(),
+            cohorts: Cohorts::default(),
             routes: Routes::default(),
             return_prefixes: ReturnPrefixes::default(),
             outbox: Outbox::default(),

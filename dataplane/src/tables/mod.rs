@@ -103,6 +103,10 @@ impl Tables {
                 Ok(())
             }
             Change::Suppress(key, suppressed) => self.suppress(key.canonical(), suppressed),
+            Change::Number(GroupId(id), next) if self.sequence_users.contains_key(&id) => {
+                Ok(self.sequences.insert(id, u64::from(next), 0)?)
+            }
+            Change::Number(..) => Ok(()),
             Change::Configure(settings) => self.configure(settings),
             _ => Err(Error::NotFound("the data plane does not know this kind of change")),
         }

@@ -89,6 +89,7 @@ impl Forwarder {
             Change::Remove(key) => self.remove(key.canonical()),
             Change::Select(group, Selection::Working) => _ = self.groups.remove(&group),
             Change::Select(group, selection) => _ = self.groups.insert(group, selection),
+            Change::Number(id, next) => _ = self.with_sequence(id, |it| *it = Sequence::from(next)),
             Change::Suppress(key, suppressed) => {
                 if let Some(installed) = self.entries.get_mut(&key.canonical()) {
                     installed.suppressed = suppressed;

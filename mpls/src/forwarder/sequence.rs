@@ -9,6 +9,12 @@ pub(super) struct Sequence {
     seen: u32,
 }
 
+impl From<u32> for Sequence {
+    fn from(next: u32) -> Self {
+        Self { next, seen: 0 }
+    }
+}
+
 impl Sequence {
     /// Numbers a packet.
     pub(super) fn take(&mut self) -> u32 {

@@ -305,15 +305,22 @@ impl<L: Ord + Copy> Pssrm<L> {
         self.backups.get(&id)
     }
 
-    /// An unused group of the data plane, set to [`Selection::Working`]. Other schemes draw on these too.
+    /// An unused group of the data plane, set to [`Selection::Working`].
     pub fn take_group_id(&mut self) -> GroupId {
-        let id = self.free_groups.pop_front().unwrap_or_else(|| {
-            let id = GroupId(self.next_group);
-            self.next_group = id.0.wrapping_add(1);
-            id
-        });
+        let id = self.lend_group_id();
         // After a restart the data plane may still hold a choice under this ID.
         self.outputs.push_back(Output::Select(id, Selection::Working));
+        id
+    }
+
+    /// An unused group for another scheme, which sets it itself: no output still to come concerns it.
+    pub fn lend_group_id(&mut self) -> GroupId {
+        let Some(id) = self.free_groups.pop_front() else {
+            let id = GroupId(self.next_group);
+            self.next_group = id.0.wrapping_add(1);
+            return id;
+        };
+        self.outputs.retain(|output| !matches!(*output, Output::Select(group, _) if group == id));
         id
     }
 

@@ -212,6 +212,12 @@ impl Selector {
         self.request
     }
 
+    /// Whether it would leave the selected LSP for a sound one the moment that it failed: there is no
+    /// hold-off time, and no command outranks a signal fail.
+    pub fn yields_at_once(&self) -> bool {
+        self.settings.hold_off.is_zero() && self.request <= Request::SignalFail
+    }
+
     /// Whether an LSP has a defect that has outlasted the hold-off time.
     pub fn has_failed(&self, side: Side) -> bool {
         self.signals[side as usize] == Signal::Failed

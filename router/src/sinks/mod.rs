@@ -3,17 +3,18 @@
 
 mod packet;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound;
 use std::time::Instant;
 
-use switchback_mpls::Deadlines;
-use switchback_mpls::fib::{Action, Change, GroupId, Selection};
+use switchback_mpls::fib::{Action, Change, GroupId, Key, Selection};
+use switchback_mpls::{Deadlines, Label};
 use switchback_recovery::selector::{Command, Request, Selector, Side};
 use switchback_rsvp_te::packet::{Class, Object, Protection, Session};
 use switchback_rsvp_te::{Lsp, LspId};
 
 pub(crate) use self::packet::{Instruction, Status};
+use crate::cohorts::{Member, Stance, sink_selection};
 use crate::oam::Signal;
 use crate::recorded::RecordedRoute;
 use crate::{CommandError, Router, objects};
@@ -25,13 +26,17 @@ pub(crate) struct Sinks {
     timers: Deadlines<Session>,
     /// Where a pass over all sinks has got to.
     reviewing: Option<Bound<Session>>,
+    /// The sequence states of an earlier run, by the labels that use them.
+    inherited: BTreeMap<Label, GroupId>,
+    /// Those that no sink has taken over.
+    unclaimed: BTreeSet<GroupId>,
 }
 
 /// The tail end of one tunnel.
 #[derive(Debug)]
 pub(crate) struct Sink {
     pub(crate) name: String,
-    /// The data plane's selector, or its sequence state.
+    /// The data plane's selector while it is in no cohort, or its sequence state.
     group: GroupId,
     /// Oldest first. A side has two during make-before-break.
     lsps: Vec<(LspId, Side)>,
@@ -53,6 +58,18 @@ impl Sink {
 }
 
 impl Sinks {
+    pub(crate) fn inherit(&mut self, label: Label, sequence: GroupId) {
+        self.inherited.insert(label, sequence);
+        self.unclaimed.insert(sequence);
+    }
+
+    /// The group that an LSP's sink has, or had before a restart. The other LSP's entry may still be the old one.
+    fn group_for(&mut self, lsp: &Lsp) -> Option<GroupId> {
+        let inherited = lsp.in_label().and_then(|label| self.inherited.remove(&label));
+        let known = self.by_session.get(&lsp.session()).map(|sink| sink.group);
+        known.or_else(|| self.unclaimed.take(&inherited?))
+    }
+
     pub(crate) fn review(&mut self) {
         self.reviewing = self.by_session.first_key_value().map(|_| Bound::Unbounded);
     }
@@ -72,10 +89,12 @@ impl Router {
             self.leave_sink(id);
             return Action::Pop;
         };
-        let (session, side) = (lsp.session(), side_of(lsp));
+        let (session, side, name) = (lsp.session(), side_of(lsp), lsp.name());
+        let group =
+            self.sinks.group_for(lsp).unwrap_or_else(|| self.take_group(Selection::Working));
         let sink = self.sinks.by_session.entry(session).or_insert_with(|| Sink {
-            name: lsp.name(),
-            group: self.pssrm.take_group_id(),
+            name,
+            group,
             lsps: Vec::new(),
             selector: None,
             command_serial: 0,
@@ -86,27 +105,27 @@ impl Router {
         if self.sinks.by_lsp.insert(id, session).is_none() {
             sink.lsps.push((id, side));
         }
-        let action = match instruction {
-            Instruction::Report => Action::Pop,
-            Instruction::Deduplicate { window } => {
-                Action::Deduplicate { sequence: sink.group, window }
+        if let Instruction::Select { settings, command, serial } = instruction {
+            let selector = sink.selector.get_or_insert_with(|| Selector::new(settings));
+            selector.set_settings(self.now, settings);
+            // A number that goes back comes from a head that has restarted, and counts afresh.
+            let last = sink.serials.insert(id, serial);
+            let has_restarted = serial < last.unwrap_or(sink.command_serial);
+            if has_restarted || (last != Some(serial) && serial > sink.command_serial) {
+                sink.command_serial = serial;
+                // The head has checked it; should a failure have come first, the status says so.
+                let _ = selector.handle_command(self.now, command);
             }
-            Instruction::Select { settings, command, serial } => {
-                let selector = sink.selector.get_or_insert_with(|| Selector::new(settings));
-                selector.set_settings(self.now, settings);
-                // A number that goes back comes from a head that has restarted, and counts afresh.
-                let last = sink.serials.insert(id, serial);
-                let has_restarted = serial < last.unwrap_or(sink.command_serial);
-                if has_restarted || (last != Some(serial) && serial > sink.command_serial) {
-                    sink.command_serial = serial;
-                    // The head has checked it; should a failure have come first, the status says so.
-                    let _ = selector.handle_command(self.now, command);
-                }
-                Action::Selector { group: sink.group, protection: side == Side::Protection }
-            }
-        };
+        }
         self.update_sink(session);
-        action
+        match instruction {
+            Instruction::Report => Action::Pop,
+            Instruction::Deduplicate { window } => Action::Deduplicate { sequence: group, window },
+            Instruction::Select { .. } => Action::Selector {
+                group: self.cohorts.group_of(Member::Sink(session)).unwrap_or(group),
+                protection: side == Side::Protection,
+            },
+        }
     }
 
     /// Forgets an LSP, once its entry no longer names the sink's group.
@@ -122,6 +141,7 @@ impl Router {
             self.pssrm.return_group_id(sink.group);
             self.sinks.by_session.remove(&session);
             self.sinks.timers.cancel(session);
+            self.enlist(Member::Sink(session), None);
         }
         self.update_sink(session);
     }
@@ -175,15 +195,9 @@ impl Router {
         }
     }
 
-    pub(crate) fn update_first_sinks(&mut self, count: usize) {
-        let sessions: Vec<_> = self.sinks.by_session.keys().take(count).copied().collect();
-        sessions.into_iter().for_each(|session| self.update_sink(session));
-    }
-
     /// Gives the selector both LSPs' signals, carries out its choice, and tells the head.
-    fn update_sink(&mut self, session: Session) {
+    pub(crate) fn update_sink(&mut self, session: Session) {
         let Some(sink) = self.sinks.by_session.get_mut(&session) else { return };
-
         let topology = &self.network.topology;
         let route_of = |side| {
             let &(newest, _) = sink.lsps.iter().rfind(|&&(_, other)| other == side)?;
@@ -200,7 +214,11 @@ impl Router {
             failed: sink.has_defect,
             serial: 0,
         };
+        let (overtaken, mut is_free) = (self.cohorts.overtaken(Member::Sink(session)), false);
         if let Some(selector) = &mut sink.selector {
+            if let Some(overtaken) = overtaken {
+                selector.handle_signals(self.now, overtaken.signals());
+            }
             // A Path gets here before its Resv gets to the head, and so before any traffic does. A
             // side that has failed is not repaired until the head says that it sends there.
             let is_still_empty = |side| {
@@ -217,6 +235,7 @@ impl Router {
                 None => self.sinks.timers.cancel(session),
             }
             status = Status::of(selector);
+            is_free = selector.yields_at_once() && failed == [false; 2];
         }
 
         let (was, serial) =
@@ -232,13 +251,44 @@ impl Router {
                 Some(status.encode()),
             );
         }
+        let (name, routes) = (sink.name.clone(), routes.map(Option::unwrap_or_default));
+        let stance = is_free.then(|| Stance {
+            routes: routes.clone(),
+            selected: status.selected,
+            standby: None,
+        });
+        let shown = overtaken.map_or(was, |overtaken| overtaken.left.other());
+        self.write_selector(session, [shown, status.selected], stance);
         if status.selected != was {
-            let selection =
-                if was == Side::Working { Selection::Protection } else { Selection::Working };
-            self.outbox.change(Change::Select(sink.group, selection));
-            let (name, left) =
-                (sink.name.clone(), routes[was as usize].clone().unwrap_or_default());
-            self.announce_selection(name, status, &left);
+            self.announce_selection(name, status, &routes[was as usize], overtaken);
+        }
+    }
+
+    /// Takes a sink's entries from one side to another, and into the cohort for its stance. They are
+    /// written one by one, so they only ever pass between groups that agree.
+    fn write_selector(&mut self, session: Session, [from, to]: [Side; 2], stance: Option<Stance>) {
+        let Some(own) = self.sinks.by_session.get(&session).map(|sink| sink.group) else { return };
+        let member = Member::Sink(session);
+        if self.cohorts.group_of(member).is_some() && (from != to || stance.is_none()) {
+            self.outbox.change(Change::Select(own, sink_selection(from)));
+            self.regroup_sink(session, own);
+        }
+        if from != to {
+            self.outbox.change(Change::Select(own, sink_selection(to)));
+        }
+        if let Some(shared) = self.enlist(member, stance) {
+            self.regroup_sink(session, shared);
+        }
+    }
+
+    fn regroup_sink(&mut self, session: Session, new: GroupId) {
+        let lsps = self.sinks.by_session.get(&session).into_iter().flat_map(|sink| &sink.lsps);
+        for key in lsps.filter_map(|&(id, _)| self.speaker.lsp(id)?.in_label()).map(Key::Label) {
+            let Some(mut entry) = self.outbox.entry(key).cloned() else { continue };
+            if let Action::Selector { group, .. } = &mut entry.action {
+                *group = new;
+                self.outbox.write(key, Some(entry));
+            }
         }
     }
 }

@@ -3,15 +3,25 @@
 //! Each of such a tunnel's LSPs is a [`Tunnel`] of its own, with its own entry, probes, retries and
 //! make-before-break. The pair ties them together: its entry leads into one of them, or into both.
 
-use switchback_mpls::LabelStack;
-use switchback_mpls::fib::{Action, Change, Entry, GroupId, Key, Leg, TunnelId, Via};
+use std::time::{Duration, Instant};
+
+use rand::RngExt;
+use switchback_mpls::fib::{
+    Action, BACKUP_SLOTS, Change, Entry, GroupId, Key, Leg, Selection, TunnelId, Via,
+};
+use switchback_mpls::{Label, LabelStack, NextHop};
 use switchback_recovery::selector::{Command, Outranked, Request, Selector, Side};
 use switchback_topology::Hop;
 
 use super::{Instance, Part, Timer, Tunnel, Tunnels};
+use crate::cohorts::{Member, Overtaken, Stance};
 use crate::config::{Protection, TunnelConfig};
+use crate::router::Network;
 use crate::sinks::Status;
 use crate::{Event, EventKind, Router};
+
+/// What routers may add to a notice's way, by being late to detect a failure or to pass it on.
+const NOTICE_MARGIN: Duration = Duration::from_millis(4);
 
 #[derive(Debug)]
 pub(crate) struct Pair {
@@ -27,6 +37,8 @@ pub(crate) struct Pair {
     pub(crate) status: Status,
     /// Whether a BDI tells of a defect on each side.
     has_far_defect: [bool; 2],
+    /// In shared mesh, the protection LSP has asked for its bandwidth.
+    pub(super) is_committed: bool,
     /// In shared mesh, the protection LSP was refused its bandwidth when it was needed.
     is_denied: bool,
     /// Packet 1+1's counter.
@@ -51,6 +63,12 @@ pub enum CommandError {
     Refused(#[from] Outranked),
 }
 
+impl Pair {
+    fn leg_into(&self, side: Side) -> Leg {
+        Leg { labels: LabelStack::new(), via: Via::Tunnel(self.sides[side as usize]) }
+    }
+}
+
 impl Tunnels {
     pub(crate) fn pair(&self, id: TunnelId) -> Option<&Pair> {
         self.pairs.get(&id).map(Box::as_ref)
@@ -71,7 +89,7 @@ impl Router {
     /// tunnel that ends here.
     pub fn protect(
         &mut self,
-        now: std::time::Instant,
+        now: Instant,
         name: &str,
         command: Command,
     ) -> Result<(), CommandError> {
@@ -122,9 +140,10 @@ impl Router {
                 Box::new(Pair {
                     status: Status::of(&selector),
                     sequence: (config.protection == Protection::PacketOnePlusOne)
-                        .then(|| self.pssrm.take_group_id()),
+                        .then(|| self.take_group(Selection::Working)),
                     command: (Command::Clear, 0),
                     has_far_defect: [false; 2],
+                    is_committed: false,
                     is_denied: false,
                     config,
                     sides,
@@ -143,6 +162,7 @@ impl Router {
         let Some(pair) = self.tunnels.pairs.remove(&id) else { return };
         self.steer(id, &pair.config.prefixes, false);
         self.outbox.write(Key::Tunnel(id), None);
+        self.enlist(Member::Pair(id), None);
         pair.sequence.into_iter().for_each(|group| self.pssrm.return_group_id(group));
         self.tunnels.timers.cancel(Timer::Pair(id));
         self.release_name(&pair.config.name, id);
@@ -171,13 +191,8 @@ impl Router {
         matches!(part, Part::Side(id, Side::Protection) if self.tunnels.pair(id).is_some_and(|pair| pair.is_denied))
     }
 
-    pub(crate) fn update_first_pairs(&mut self, count: usize) {
-        let ids: Vec<_> = self.tunnels.pairs.keys().take(count).copied().collect();
-        ids.into_iter().for_each(|id| self.update_pair(id));
-    }
-
     /// Brings a pair's selector, entry and signalling into line with its LSPs.
-    pub(super) fn update_pair(&mut self, id: TunnelId) {
+    pub(crate) fn update_pair(&mut self, id: TunnelId) {
         let Some(mut pair) = self.tunnels.pairs.remove(&id) else { return };
         let routes =
             Side::BOTH.map(|side| self.tunnels.side(&pair, side).map(|lsp| lsp.plan.route.clone()));
@@ -200,7 +215,7 @@ impl Router {
         pair.is_denied &= pair.status.selected == Side::Protection && routes[1].is_some();
         failed[1] |= pair.is_denied;
 
-        let was = pair.status.selected;
+        let (was, overtaken) = (pair.status.selected, self.cohorts.overtaken(Member::Pair(id)));
         pair.status = match pair.config.protection {
             Protection::OnePlusOne => Status { failed, ..told.unwrap_or(pair.status) },
             Protection::PacketOnePlusOne => {
@@ -209,31 +224,71 @@ impl Router {
                 Status { selected, request: Request::NoRequest, failed, serial: 0 }
             }
             _ => {
+                if let Some(overtaken) = overtaken {
+                    pair.selector.handle_signals(self.now, overtaken.signals());
+                }
                 // BDI outlasts a reroute by seconds. It must not hold traffic on a route that is
                 // known to be cut, when the other is known to be whole.
-                let other = was.other() as usize;
-                failed[other] &= is_whole[was as usize] || !is_whole[other];
+                let selected = pair.selector.selected();
+                let other = selected.other() as usize;
+                failed[other] &= is_whole[selected as usize] || !is_whole[other];
                 pair.selector.handle_signals(self.now, failed);
                 Status::of(&pair.selector)
             }
         };
-        match pair.selector.poll_timeout() {
+        let commit_at = self.commit(&mut pair, &routes);
+        match pair.selector.poll_timeout().into_iter().chain(commit_at).min() {
             Some(at) => self.tunnels.timers.set(Timer::Pair(id), at),
             None => self.tunnels.timers.cancel(Timer::Pair(id)),
         }
 
-        let is_up = routes.iter().any(Option::is_some);
-        self.write_pair(id, &pair, is_up);
+        self.write_pair(id, &pair, &routes);
         if pair.status.selected != was && !pair.config.protection.is_bridged() {
             let left = routes[was as usize].as_deref().unwrap_or_default();
-            self.announce_selection(pair.config.name.clone(), pair.status, left);
+            self.announce_selection(pair.config.name.clone(), pair.status, left, overtaken);
         }
         self.tunnels.pairs.insert(id, pair);
         self.resignal_pair(id);
     }
 
+    /// Decides whether a shared-mesh pair that has switched commits its bandwidth, or when it will.
+    ///
+    /// No ledger provides for the death of an LSP's own tail, so a commitment then would take what
+    /// was set aside for others. After a failure of the last link it waits for as long as news of the
+    /// tail's other links could take. The traffic does not wait.
+    fn commit(&self, pair: &mut Pair, routes: &[Option<Vec<Hop>>; 2]) -> Option<Instant> {
+        let is_wanted = pair.config.protection == Protection::SharedMesh
+            && pair.status.selected == Side::Protection;
+        if !is_wanted || pair.is_committed {
+            pair.is_committed = is_wanted;
+            return None;
+        }
+        let Network { topology, flood, .. } = &self.network;
+        let [working, protection] = routes.each_ref().map(|it| it.as_deref().unwrap_or_default());
+        let Some(failed_at) = working.last().and_then(|hop| flood.failed_at(topology, hop.link()))
+        else {
+            pair.is_committed = true;
+            return None;
+        };
+        // Two neighbours of a dead router notice it within a BFD interval of one another.
+        let intervals =
+            self.config.interfaces.iter().filter_map(|it| Some(it.bfd.as_ref()?.interval));
+        let sure_at = failed_at
+            + intervals.max().unwrap_or_default()
+            + topology.delay(protection)
+            + NOTICE_MARGIN;
+        pair.is_committed = sure_at <= self.now && topology.is_whole(protection);
+        (self.now < sure_at).then_some(sure_at)
+    }
+
     /// Tells the operator that a selector has left the LSP with this route.
-    pub(crate) fn announce_selection(&mut self, name: String, status: Status, left: &[Hop]) {
+    pub(crate) fn announce_selection(
+        &mut self,
+        name: String,
+        status: Status,
+        left: &[Hop],
+        overtaken: Option<Overtaken>,
+    ) {
         let event = match status.selected {
             Side::Protection => Event::new(
                 EventKind::Switched,
@@ -253,23 +308,20 @@ impl Router {
                 _ => crate::Cause::SignalFail,
             });
         }
+        let lag = overtaken.map(|overtaken| self.now - overtaken.at).unwrap_or_default();
+        event.elapsed = event.elapsed.map(|elapsed| elapsed.saturating_sub(lag));
         self.outbox.event(event);
     }
 
-    fn write_pair(&mut self, id: TunnelId, pair: &Pair, is_up: bool) {
-        let into = |side: Side| Leg {
-            labels: LabelStack::new(),
-            via: Via::Tunnel(pair.sides[side as usize]),
-        };
-        let entry: Entry = match pair.config.protection.is_bridged() {
+    fn write_pair(&mut self, id: TunnelId, pair: &Pair, routes: &[Option<Vec<Hop>>; 2]) {
+        let entry = match pair.config.protection.is_bridged() {
             true => {
-                Action::Bridge { legs: Box::new(Side::BOTH.map(into)), sequence: pair.sequence }
-                    .into()
+                let legs = Box::new(Side::BOTH.map(|side| pair.leg_into(side)));
+                Action::Bridge { legs, sequence: pair.sequence }.into()
             }
-            // Traffic that was denied its bandwidth must not take that of others.
-            false if pair.is_denied => into(Side::Working).into(),
-            false => into(pair.status.selected).into(),
+            false => self.selecting_entry(id, pair, routes),
         };
+        let is_up = routes.iter().any(Option::is_some);
         let was_up = self.outbox.entry(Key::Tunnel(id)).is_some();
         // Extra traffic has the protection route only while the working traffic does not (§7.1.1.2).
         if let Some(extra) =
@@ -278,8 +330,55 @@ impl Router {
             self.outbox.change(Change::Suppress(extra, pair.status.selected == Side::Protection));
         }
         self.outbox.write(Key::Tunnel(id), is_up.then_some(entry));
+        if let Some(sequence) = pair.sequence.filter(|_| is_up && !was_up) {
+            // A sink that outlived the last counter would take the same numbers again for copies.
+            self.outbox.change(Change::Number(sequence, self.rng.random()));
+        }
         if was_up != is_up {
             self.steer(id, &pair.config.prefixes, is_up);
+        }
+    }
+
+    /// The entry of a pair whose selector is here, which joins or leaves a cohort for it.
+    fn selecting_entry(
+        &mut self,
+        id: TunnelId,
+        pair: &Pair,
+        routes: &[Option<Vec<Hop>>; 2],
+    ) -> Entry {
+        let selected = pair.status.selected;
+        let standby =
+            self.standby(pair).filter(|_| pair.selector.yields_at_once() && !pair.is_denied);
+        let whole =
+            |side: usize| routes[side].clone().filter(|route| self.topology().is_whole(route));
+        let stance = standby.as_ref().and_then(|&(_, next_hop, _)| {
+            Some(Stance { routes: [whole(0)?, whole(1)?], selected, standby: Some(next_hop) })
+        });
+        let is_futile = pair.config.protection == Protection::SharedMesh
+            && !pair.is_committed
+            && whole(1).is_none();
+        match self.enlist(Member::Pair(id), stance).zip(standby) {
+            Some((group, (label, _, mut entry))) => {
+                let (working, merge_labels) = (pair.leg_into(selected), [label; BACKUP_SLOTS]);
+                entry.action = Action::Protected { working, group, merge_labels };
+                entry
+            }
+            // Traffic that will not get its bandwidth must not take that of others.
+            None if pair.is_denied || is_futile => pair.leg_into(Side::Working).into(),
+            None => pair.leg_into(selected).into(),
+        }
+    }
+
+    /// The label and first hop of the LSP that is not selected, and its entry, which says how it
+    /// treats TTL and class.
+    fn standby(&self, pair: &Pair) -> Option<(Label, NextHop, Entry)> {
+        let side = pair.sides[pair.status.selected.other() as usize];
+        let entry = self.outbox.entry(Key::Tunnel(side))?;
+        match entry.action.legs() {
+            [Leg { labels, via: Via::Neighbor(next_hop) }] if labels.len() == 1 => {
+                Some((labels[0], *next_hop, entry.clone()))
+            }
+            _ => None,
         }
     }
 

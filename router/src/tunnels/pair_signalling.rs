@@ -158,8 +158,8 @@ impl Router {
         use packet::Protection as P;
         let is_selected = pair.status.selected == Side::Protection;
         let (scheme, both, protecting) = match (pair.config.protection, is_selected) {
-            (Protection::SharedMesh, false) => (P::PRE_PLANNED, 0, P::SECONDARY),
-            (Protection::SharedMesh, true) => (P::PRE_PLANNED, 0, 0),
+            (Protection::SharedMesh, true) if pair.is_committed => (P::PRE_PLANNED, 0, 0),
+            (Protection::SharedMesh, _) => (P::PRE_PLANNED, 0, P::SECONDARY),
             (Protection::OneForOne, _) => {
                 (P::ONE_FOR_N, P::NOTIFICATION, if is_selected { P::OPERATIONAL } else { 0 })
             }

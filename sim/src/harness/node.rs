@@ -150,7 +150,9 @@ impl Harness {
         let mut router =
             Router::new(now, Arc::new(config), self.topology.clone(), labels.clone(), seed);
         if !node.stale.is_empty() {
-            node.forwarder.entries().for_each(|(_, old, _)| router.handle_inherited(&old.action));
+            node.forwarder
+                .entries()
+                .for_each(|(key, old, _)| router.handle_inherited_entry(key, &old.action));
             router.handle_restart(now, &labels, &Vec::from_iter(node.stale.iter().copied()));
         }
         node.daemon = Some(Box::new(Daemon { router, detector, oam, labels }));

@@ -1,6 +1,8 @@
 //! Whole routers on the virtual clock.
 #![allow(clippy::unwrap_used)]
 
+mod certainty;
+mod cohorts;
 mod facility;
 mod forwarding;
 mod net;

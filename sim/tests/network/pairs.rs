@@ -91,6 +91,44 @@ fn a_bdi_gets_back_past_a_link_that_is_silent_both_ways() {
 }
 
 #[test]
+fn a_sink_does_not_return_to_a_new_working_lsp_before_the_head_sends_on_it() {
+    let tunnel = paired(1, 'C', "1+1", "wait-to-restore = '1ms'");
+    let mut net = Net::new("AB:10:delay='20ms' BC AD:20 DC:20", 1).up(&[('A', tunnel)]);
+    net.fail("BC", Cut::Carrier);
+    net.run(secs(5));
+
+    net.mend("BC");
+    net.run_losing_nothing('A', 1, 'C', secs(5));
+    assert_eq!(net.path('A', 1), "ABC");
+}
+
+#[test]
+fn an_old_bdi_does_not_hold_traffic_on_a_route_that_is_known_to_be_cut() {
+    for (scheme, hold_off) in [("1:1", 0), ("1:1", 20), ("shared-mesh", 20)] {
+        let mut net = ring(scheme, &format!("hold-off = '{hold_off}ms'"));
+        net.fail("BC", Cut::OneWay);
+        net.await_path('A', 1, "ADC", ms(100));
+        net.mend("BC");
+        net.run(ms(500));
+        assert_eq!(net.at('A').selector_rows()[0].working_lsp, State::Down, "the BDI lingers");
+        net.fail("DC", Cut::Carrier);
+        net.await_path('A', 1, "ABC", ms(hold_off + 1));
+        net.run_losing_nothing('A', 1, 'C', secs(5));
+    }
+}
+
+#[test]
+fn a_restarted_tail_that_hears_of_the_protection_lsp_first_takes_its_traffic() {
+    let tunnel = paired(1, 'C', "1+1", "oam = { probe = 'cv' }");
+    let mut net = Net::new(RING, 1).up(&[('A', tunnel)]);
+    net.fail("BC", Cut::Carrier);
+    net.power_off(id('C'), Cut::Carrier);
+    net.run(ms(10));
+    net.boot('C');
+    net.await_path('A', 1, "ADC", ms(10));
+}
+
+#[test]
 fn hold_off_delays_the_switch_and_a_non_revertive_selector_stays() {
     for scheme in SELECTING {
         let mut net = ring(scheme, "hold-off = '100ms'; revertive = false");
@@ -181,6 +219,30 @@ fn packet_one_plus_one_resynchronises_after_a_double_failure_and_a_restart_of_th
     net.boot('A');
     net.run(secs(5));
     (0..100).for_each(|_| assert_eq!(copies_delivered(&mut net), 1));
+}
+
+#[test]
+fn a_packet_one_plus_one_head_that_restarts_within_the_window_is_followed_at_once() {
+    let mut net = ring("packet-1+1", "");
+    (0..100).for_each(|_| assert_eq!(copies_delivered(&mut net), 1));
+    net.boot('A');
+    net.run(ms(100));
+    (0..100).for_each(|_| assert_eq!(copies_delivered(&mut net), 1));
+}
+
+#[test]
+fn a_packet_one_plus_one_tail_that_takes_over_its_tables_repeats_nothing() {
+    let mut net =
+        Net::new("AB BC AD:20 DC:20:delay='5ms'", 1).up(&[('A', paired(1, 'C', "packet-1+1", ""))]);
+    net.run(secs(20));
+    let config = net.config('C');
+    net.kill(id('C'));
+    net.restart(config);
+    let end = net.now() + secs(20);
+    while net.step(end).is_some() {
+        assert_eq!(copies_delivered(&mut net), 1);
+    }
+    assert_eq!(net.at('C').speaker().lsp_count(), 2);
 }
 
 #[test]
