@@ -65,6 +65,14 @@ impl Outbox {
         self.max_pdu - PDU_HEADER - MESSAGE_OVERHEAD
     }
 
+    /// Whether a message that another peer caused can be added, and end this session neither by its
+    /// size nor by filling the queue.
+    pub(crate) fn can_spare(&self, tlvs: &[Tlv]) -> bool {
+        let mut octets = BytesMut::new();
+        tlvs.iter().for_each(|tlv| tlv.encode(&mut octets));
+        octets.len() <= self.room() && self.queue.len() < LIMIT / 16
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.queue.is_empty()
     }

@@ -16,6 +16,7 @@ mod forwarding;
 mod next_hops;
 mod peer;
 mod receive;
+mod relay;
 mod table;
 mod work_set;
 
@@ -36,7 +37,7 @@ use self::next_hops::NextHops;
 use self::peer::{Exchange, Peer, Received};
 use self::table::{Fec, FecId, Offer, Table, canonical, is_bindable};
 use self::work_set::WorkSet;
-use crate::packet::LdpId;
+use crate::packet::{LdpId, StatusCode};
 use crate::{BindingView, Config, Summary};
 
 #[derive(Debug)]
@@ -51,6 +52,8 @@ pub(crate) struct Labels {
     attributes: BTreeMap<FecId, Attributes>,
     addresses: BTreeSet<IpAddr>,
     subnets: BTreeSet<IpNetwork>,
+    /// The Notifications passed on since the last retry.
+    relayed: BTreeSet<(FecId, StatusCode)>,
     /// Set whenever a message has cost a walk over every FEC.
     pub(crate) walked: bool,
 }
@@ -66,6 +69,7 @@ impl Labels {
             attributes: BTreeMap::new(),
             addresses: BTreeSet::new(),
             subnets: BTreeSet::new(),
+            relayed: BTreeSet::new(),
             walked: false,
         }
     }
@@ -203,6 +207,7 @@ impl Labels {
 
     /// Tries again whatever was refused: labels, forwarding entries, requests (TO.1 to 3).
     pub(crate) fn retry(&mut self) {
+        self.relayed.clear();
         self.backlog.append(&mut self.forwarding.starved);
         for peer in self.peers.values_mut() {
             while let Some(id) = peer.session.as_mut().and_then(|exchange| exchange.refused.pop()) {

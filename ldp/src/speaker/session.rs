@@ -279,11 +279,33 @@ impl Speaker {
                     self.actions.push_back(Action::Report(Event::EndOfLib(id)));
                 }
             }
-            (status, _) => {
-                status.into_iter().for_each(|status| self.labels.handle_status(id, status))
+            (Some(status), _) => {
+                if status.forward {
+                    self.relay(id, status, message);
+                }
+                self.labels.handle_status(id, status);
             }
+            (None, _) => {}
         }
         Ok(())
+    }
+
+    fn relay(&mut self, from: LdpId, status: Status, message: &Message) {
+        let (peers, tlvs) = match self.labels.relay(from, status, message) {
+            Ok(onward) => onward,
+            Err(reason) => return self.counters.discard(reason),
+        };
+        for peer in peers {
+            let session = self.session_mut(peer).filter(|session| {
+                session.state == SessionState::Operational && session.outbox.can_spare(&tlvs)
+            });
+            match session {
+                Some(session) => {
+                    session.outbox.send_tlvs(MessageType::NOTIFICATION, tlvs.iter().cloned());
+                }
+                None => self.counters.discard("notification-no-room"),
+            }
+        }
     }
 
     pub(super) fn resume(&mut self, now: Instant, id: LdpId) {

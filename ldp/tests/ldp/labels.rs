@@ -256,6 +256,69 @@ fn an_unknown_tlv_goes_upstream_only_with_its_f_bit() {
     assert_eq!(puppet.read()[0].tlvs[2..], [unknown(0x3e02, true)]);
 }
 
+/// Has one router send another a Notification, and says between which routers others followed.
+fn notify(network: &mut Network, (from, to): (u8, u8), values: Vec<Value>) -> Vec<(u8, u8)> {
+    network.log.clear();
+    network.forge(from, to, Message::new(MessageType::NOTIFICATION, 1, values));
+    let passed = network.log.iter().filter(|(.., it)| it.kind == MessageType::NOTIFICATION);
+    passed.map(|&(from, to, _)| (from, to)).collect()
+}
+
+fn advice(code: StatusCode, forward: bool) -> Value {
+    Value::Status(Status { forward, ..Status::new(code) })
+}
+
+#[test]
+fn a_notification_follows_its_lsp_either_way_only_with_its_f_bit() {
+    let mut network = Network::line(4, |_, config| config.distribution = Distribution::OnDemand);
+    let about = |code, forward| {
+        vec![advice(StatusCode(code), forward), fec(loopback(4)), Value::ExtendedStatus(7)]
+    };
+    assert_eq!(notify(&mut network, (4, 3), about(0x3f00_0001, false)), []);
+    assert_eq!(notify(&mut network, (4, 3), about(0x3f00_0001, true)), [(3, 2), (2, 1)]);
+    assert_eq!(notify(&mut network, (1, 2), about(0x3f00_0002, true)), [(2, 3), (3, 4)]);
+    let last = &network.log[1].2;
+    assert!(last.values().eq(&about(0x3f00_0002, true)) && last.tlvs[0].forward);
+
+    for code in [StatusCode::NO_LABEL_RESOURCES, StatusCode::SHUTDOWN] {
+        notify(&mut network, (1, 2), about(code.0, true));
+        assert!(network.sent(2, 3, MessageType::NOTIFICATION).is_empty() && network.is_up(2, 3));
+    }
+}
+
+#[test]
+fn a_refusal_with_its_f_bit_goes_to_the_router_that_waits_for_the_label() {
+    let mut network = Network::line(3, |_, config| {
+        (config.distribution, config.control) = (Distribution::OnDemand, Control::Ordered);
+    });
+    network.silent.insert(3);
+    network.route(2, host(1), &[3]);
+    network.route(1, host(1), &[2]);
+    // The request was lost, so its ID is not known: try each that router 2 can have used.
+    for id in 1..50 {
+        let status = Status { forward: true, ..Status::new(StatusCode::NO_ROUTE) };
+        let refusal = Value::Status(status.about(MessageType::LABEL_REQUEST, id));
+        network.forge(3, 2, Message::new(MessageType::NOTIFICATION, 1, [refusal]));
+    }
+    let passed = network.sent(2, 1, MessageType::NOTIFICATION);
+    let passed: Vec<_> = passed.iter().filter(|it| it.status().unwrap().forward).collect();
+    assert_eq!(passed.len(), 1);
+    assert!(passed[0].values().eq(&[advice(StatusCode::NO_ROUTE, true), fec(host(1))]));
+    assert_eq!(network[2].discarded("notification-without-lsp"), 48);
+}
+
+#[test]
+fn a_notification_goes_round_a_routing_loop_once() {
+    let mut network = Network::new(&[(1, 2), (2, 3), (3, 1)], |_, _| {});
+    (1..=3).for_each(|n| network.route(n, host(1), &[n % 3 + 1]));
+    for round in 1..=2 {
+        let values = vec![advice(StatusCode(0x3f00_0001), true), fec(host(1))];
+        assert_eq!(notify(&mut network, (1, 2), values), [(2, 3), (3, 1), (1, 2)]);
+        assert_eq!(network[2].discarded("notification-rate"), round);
+        network.wait(15.0);
+    }
+}
+
 #[test]
 fn a_new_label_releases_the_old_and_wildcards_withdraw_by_label_or_all() {
     let mut puppet = Puppet::operational(|_| {});

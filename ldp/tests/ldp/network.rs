@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
 use ipnetwork::IpNetwork;
-use switchback_ldp::packet::{Message, MessageType, Pdu};
+use switchback_ldp::packet::{LdpId, Message, MessageType, Pdu};
 use switchback_ldp::*;
 use switchback_mpls::fib::{self, Change, Key, Origin, Via};
 use switchback_mpls::{Interface, InterfaceId, Label, LabelPool, NextHop, RouterId};
@@ -233,6 +233,16 @@ impl Network {
     pub(crate) fn sent(&self, from: u8, to: u8, kind: MessageType) -> Vec<&Message> {
         let matching = self.log.iter().filter(|(a, b, m)| (*a, *b, m.kind) == (from, to, kind));
         matching.map(|(_, _, message)| message).collect()
+    }
+
+    /// Gives router `to` a message as if on its session with `from`.
+    pub(crate) fn forge(&mut self, from: u8, to: u8, message: Message) {
+        let (_, &(_, connection)) =
+            self.ends.iter().find(|(a, b)| (a.0, b.0) == (from, to)).unwrap();
+        let pdu = Pdu { sender: LdpId::platform(id(from)), messages: vec![message] };
+        let now = self.now;
+        self[to].speaker.handle_pdu(now, connection, &pdu.to_bytes());
+        self.settle();
     }
 
     pub(crate) fn wait(&mut self, seconds: f64) {
