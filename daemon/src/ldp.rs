@@ -116,8 +116,11 @@ impl Ldp {
         }
     }
 
-    pub(crate) fn handle_liveness(&self, Liveness { interface, up, cause }: Liveness) {
-        if cause == Cause::Bfd {
+    pub(crate) fn handle_liveness(&self, verdict: Liveness, is_absence: bool) {
+        let Liveness { interface, up, cause: Cause::Bfd } = verdict else { return };
+        if is_absence && !up {
+            self.tell(|speaker, now| speaker.handle_absence(now, interface));
+        } else {
             self.tell(|speaker, now| speaker.handle_bfd(now, interface, up));
         }
     }

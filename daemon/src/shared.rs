@@ -46,8 +46,15 @@ struct Core {
 /// Work that may wait for the kernel, and so is left to the main thread, outside the lock.
 pub(crate) enum Chore {
     Link(LinkEvent),
-    Liveness(Liveness),
-    Route { to: RouterId, via: Option<NextHop> },
+    /// A verdict, and whether it is only that the neighbour's daemon has stopped.
+    Liveness {
+        verdict: Liveness,
+        is_absence: bool,
+    },
+    Route {
+        to: RouterId,
+        via: Option<NextHop>,
+    },
     Record(SystemTime, Event),
     Sweep,
 }

@@ -113,7 +113,9 @@ fn work(daemon: &Daemon, buffer: &mut [u8]) -> bool {
                 daemon.ldp.handle_link(&event);
                 daemon.host.borrow_mut().handle_link(event);
             }
-            Chore::Liveness(liveness) => daemon.ldp.handle_liveness(liveness),
+            Chore::Liveness { verdict, is_absence } => {
+                daemon.ldp.handle_liveness(verdict, is_absence)
+            }
             Chore::Route { to, via } => daemon.host.borrow_mut().set_route(to, via),
             Chore::Record(time, event) => daemon.record(time, event),
             Chore::Sweep => daemon.sweep(),

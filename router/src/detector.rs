@@ -100,7 +100,8 @@ struct Watch {
     discards: Discards,
     last_discard: Option<Discard>,
     /// Since the neighbour was last heard, its host has said that nothing there listens for BFD.
-    is_refused: bool,
+    /// Or it was last heard with a new discriminator, having restarted within the detection time.
+    is_absent: bool,
 }
 
 impl Detector {
@@ -193,7 +194,7 @@ impl Detector {
     pub fn handle_refusal(&mut self, interface: InterfaceId) {
         let link = self.links.get(&interface);
         if let Some(watch) = link.and_then(|link| self.watches.get_mut(&link.interface.name)) {
-            watch.is_refused = true;
+            watch.is_absent = true;
         }
     }
 
@@ -205,7 +206,7 @@ impl Detector {
         let mut failed = self.links.values().filter(|link| link.interface.up && !link.up);
         let refused = failed.find(|link| {
             let watch = self.watches.get_mut(&link.interface.name);
-            watch.is_some_and(|watch| std::mem::take(&mut watch.is_refused))
+            watch.is_some_and(|watch| std::mem::take(&mut watch.is_absent))
         });
         refused.map(|link| link.interface.id)
     }
@@ -291,7 +292,7 @@ impl Watch {
             retire_at: None,
             discards: Discards::default(),
             last_discard: None,
-            is_refused: false,
+            is_absent: false,
         }
     }
 
@@ -309,9 +310,15 @@ impl Watch {
         if stranger && Packet::decode(data)?.your_discriminator == 0 {
             return Err(Discard::NoSession);
         }
+        let before = self.remote_discriminator();
         self.session.handle_datagram(at, ttl, data)?;
-        (self.last_discard, self.is_refused) = (None, false);
+        self.last_discard = None;
+        self.is_absent = before.is_some() && before != self.remote_discriminator();
         Ok(())
+    }
+
+    fn remote_discriminator(&self) -> Option<u32> {
+        self.session.status().remote.map(|packet| packet.my_discriminator)
     }
 
     fn row(&self, now: Instant, name: &str, interface: Option<&Interface>) -> BfdRow {

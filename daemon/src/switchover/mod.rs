@@ -120,7 +120,8 @@ impl Worker {
             let (verdicts, absences) = self.detect(deadline);
             for liveness in verdicts {
                 shared.step(|router, now| router.handle_liveness(now, liveness));
-                shared.defer(Chore::Liveness(liveness));
+                let is_absence = absences.contains(&liveness.interface);
+                shared.defer(Chore::Liveness { verdict: liveness, is_absence });
             }
             for link in absences {
                 shared.step(|router, now| router.handle_absence(now, link));

@@ -62,7 +62,11 @@ impl Labels {
 
     pub(crate) fn end_recovery(&mut self) {
         self.forwarding.recovering = false;
-        self.backlog.extend(self.table.select(|fec| fec.prefix_entry == Installed::Preserved));
+        self.backlog.extend(
+            self.table.select(|fec| {
+                fec.prefix_entry == Installed::Preserved || fec.offer == Offer::Waiting
+            }),
+        );
     }
 
     pub(crate) fn has_forwarding_work(&self) -> bool {
@@ -109,8 +113,11 @@ impl Labels {
             && fec.prefix.prefix() > 0
             && config.transport(fec.family()).is_some()
             && config.advertise.permits(fec.prefix);
-        let ready =
-            config.control == Control::Independent || !ways.is_empty() || self.is_at_edge(id);
+        // After a restart the old label still forwards, and a new one that ended the LSP here would
+        // take its place upstream.
+        let may_lead = config.control == Control::Independent
+            && (!self.forwarding.recovering || fec.lease.is_some());
+        let ready = may_lead || !ways.is_empty() || self.is_at_edge(id);
         let offer = match (eligible, self.is_transit(id)) {
             (false, _) => Offer::Nothing,
             (true, false) if config.explicit_null => Offer::ExplicitNull,

@@ -172,6 +172,21 @@ impl Speaker {
         }
     }
 
+    /// BFD has failed on a link that still carries packets, because the neighbour's control plane has
+    /// stopped. Say this in place of [`handle_bfd`](Self::handle_bfd): it spares the neighbours that
+    /// agreed on graceful restart, and is a failure for the rest.
+    pub fn handle_absence(&mut self, now: Instant, interface: InterfaceId) {
+        for id in self.neighbor_ids() {
+            let promised = self.session_mut(id).and_then(|session| session.reconnect_time);
+            if promised.is_none_or(|time| time.is_zero())
+                && self.timers.get(Timer::Stale(id)).is_none()
+            {
+                let is_there = |target: Target| target.interface() == Some(interface);
+                self.drop_adjacencies(now, id, DownReason::BfdDown, is_there);
+            }
+        }
+    }
+
     /// A route has appeared or changed. Without next hops, this router is its egress.
     pub fn handle_route(&mut self, prefix: IpNetwork, next_hops: &[NextHop]) {
         self.labels.set_route(prefix, next_hops);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use switchback_ldp::{Config, GracefulRestart};
 use switchback_mpls::fib::Key;
-use switchback_mpls::{Label, LabelPool};
+use switchback_mpls::{InterfaceId, Label, LabelPool};
 
 use crate::network::*;
 
@@ -45,6 +45,27 @@ fn labels_outlive_a_session_for_the_reconnect_time() {
 }
 
 #[test]
+fn a_bfd_failure_spares_a_stopped_neighbour_only_if_it_can_restart() {
+    for (can_restart, is_closed) in [(true, true), (true, false), (false, false)] {
+        let mut network = Network::line(4, |n, config| {
+            if can_restart || n != 2 {
+                graceful(n, config)
+            }
+        });
+        network.silent.insert(2);
+        if is_closed {
+            network.disconnect(2);
+        }
+        let now = network.now;
+        network[1].speaker.handle_absence(now, InterfaceId(2));
+        network.wait(1.0);
+        assert_eq!(is_whole(&network), can_restart);
+        network.wait(75.0);
+        assert!(!is_whole(&network));
+    }
+}
+
+#[test]
 fn both_ends_must_offer_it() {
     for only in [1, 2] {
         let mut network = Network::line(4, |n, config| {
@@ -75,6 +96,21 @@ fn the_lsp_is_whole_throughout_a_restart_and_stale_labels_then_go() {
     );
     network.wait(1.1);
     assert!(is_whole(&network) && network[1].remote(loopback(3), 2).is_none());
+}
+
+#[test]
+fn a_new_label_waits_for_the_next_hops_until_the_recovery_time_is_over() {
+    let mut network = Network::line(4, graceful);
+    let old = network[2].local(loopback(4));
+    network.silent.insert(3);
+    restart(&mut network, true);
+    network[2].speaker.handle_route(loopback(4), &[hop(2, 3)]);
+    network.wait(30.0);
+    assert!(network.is_up(1, 2) && is_whole(&network));
+    network.wait(59.0);
+    assert_eq!(network[1].remote(loopback(4), 2), old);
+    network.wait(2.0);
+    assert!(network[1].remote(loopback(4), 2) > old);
 }
 
 #[test]

@@ -138,3 +138,14 @@ fn a_refusal_tells_a_stopped_daemon_from_a_cut_unless_the_neighbour_has_spoken_s
         assert_eq!([(); 2].map(|()| pair.ends[0].poll_absence()), [absence, None]);
     }
 }
+
+#[test]
+fn a_daemon_that_restarts_within_the_detection_time_was_absent_too() {
+    let mut pair = Pair::new([("10.0.0.1/30", FAST), ("10.0.0.2/30", FAST)]);
+    let mut new = Detector::new(pair.now, &config(FAST).unwrap(), &Topology::default(), 7);
+    new.handle_interface(pair.now, &pair.interfaces[1]);
+    let first = new.poll_transmit(pair.now).unwrap();
+    pair.ends[0].handle_datagram(pair.now, LINK, first.source, 255, &first.payload);
+    assert_eq!(pair.run(0), [(false, Cause::Bfd)]);
+    assert_eq!(pair.ends[0].poll_absence(), Some(LINK));
+}

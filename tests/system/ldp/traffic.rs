@@ -196,6 +196,46 @@ fn a_graceful_restart_loses_no_packet() -> Result<()> {
 }
 
 #[test]
+fn a_link_with_bfd_rides_out_a_graceful_restart_but_not_a_cut() -> Result<()> {
+    let mut lab = row("ldp.graceful-restart = true")?;
+    lab.reconfigure(|network| {
+        network.configure_interfaces("bfd = { interval = '300ms', multiplier = 6 }")?;
+        let peers = "interface = [{ name = 'eth1', bfd.peer = '10.2.1.1' },
+                                  { name = 'eth2', bfd.peer = '10.2.2.2' }]";
+        network.configure("r2", peers).map(drop)
+    })?;
+    labels_only(&lab, &["r2", "r3"])?;
+    lab.start_all(BINARY)?;
+    let wait_for_bfd = |lab: &Lab, state: &str, downs: u32| {
+        ["r1", "r3"].into_iter().try_for_each(|router| {
+            let is_so = |row: &Value| row["state"] == state && row["downs"] == downs;
+            lab.wait_for(router, "bfd", |sessions| is_so(&sessions[0])).map(drop)
+        })
+    };
+    wait_for_bfd(&lab, "up", 0)?;
+    wait_for_labels(&lab, "r1", FAR, 1)?;
+    let traffic = lab.traffic("h1", "h4", PACE)?;
+
+    for (downs, is_slow) in [(1, true), (2, false)] {
+        lab.kill("r2")?;
+        if is_slow {
+            wait_for_bfd(&lab, "down", downs)?;
+            traffic.wait_flowing()?;
+        }
+        lab.start(BINARY, &["r2"])?;
+        wait_for_bfd(&lab, "up", downs)?;
+        wait_for_sessions(&lab, "r2", 2)?;
+        wait_for_labels(&lab, "r2", FAR, 1)?;
+    }
+    assert_eq!(traffic.finish()?.lost, 0);
+
+    lab.cut("r1", "r2", Cut::Silent)?;
+    wait_for_labels(&lab, "r1", FAR, 0)?;
+    assert!(lab.cli("r1", "show events")?.contains("BFD failed"));
+    Ok(())
+}
+
+#[test]
 fn an_lsp_over_a_tunnel_inherits_its_protection() -> Result<()> {
     // h1 - r1 = r2 = r3 - r5 - h5, with r4 as the way round. Only r3 and r5 run LDP on a link.
     let mut network = Network::new();
