@@ -6,13 +6,13 @@ use switchback_lab::{Cut, Frr, Lab, Network, wait_until};
 
 use crate::common::{BINARY, PACE, assert_mentions, metric, relax, rows, start, wait_for_all};
 
-const ROUTERS: [&str; 4] = ["r1", "r2", "r3", "r4"];
+pub(crate) const ROUTERS: [&str; 4] = ["r1", "r2", "r3", "r4"];
 /// The links and their TE metrics. From r1 to r3, the way through r2 is the shorter.
-const LINKS: [(&str, &str, u32); 4] =
+pub(crate) const LINKS: [(&str, &str, u32); 4] =
     [("r1", "r2", 10), ("r2", "r3", 10), ("r1", "r4", 20), ("r4", "r3", 20)];
 
 /// A square of 100 Mbit/s links, whose last link may be left out for now.
-fn square(is_whole: bool) -> Result<Network> {
+pub(crate) fn square(is_whole: bool) -> Result<Network> {
     let mut network = Network::new();
     for (a, b, _) in LINKS {
         let link = network.link(a, b);
@@ -60,7 +60,7 @@ fn frr_config(lab: &Lab, router: &str) -> Result<String> {
         ))
 }
 
-fn start_ospf(lab: &Lab, router: &str) -> Result<Frr> {
+pub(crate) fn start_ospf(lab: &Lab, router: &str) -> Result<Frr> {
     lab.start_frr(router, &["ospfd -a"], &frr_config(lab, router)?)
 }
 
