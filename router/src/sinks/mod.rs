@@ -55,6 +55,15 @@ impl Sink {
     pub(crate) fn selector_status(&self) -> Option<Status> {
         self.selector.as_ref().map(Status::of)
     }
+
+    /// A side's defect goes with its last LSP.
+    fn remove(&mut self, id: LspId) {
+        self.lsps.retain(|&(other, _)| other != id);
+        self.serials.remove(&id);
+        for side in Side::BOTH {
+            self.has_defect[side as usize] &= self.lsps.iter().any(|&(_, other)| other == side);
+        }
+    }
 }
 
 impl Sinks {
@@ -102,7 +111,10 @@ impl Router {
             has_defect: [false; 2],
             status: None,
         });
-        if self.sinks.by_lsp.insert(id, session).is_none() {
+        self.sinks.by_lsp.insert(id, session);
+        // A restarted head may give an LSP's identity to the other side.
+        if !sink.lsps.contains(&(id, side)) {
+            sink.remove(id);
             sink.lsps.push((id, side));
         }
         if let Instruction::Select { settings, command, serial } = instruction {
@@ -132,11 +144,7 @@ impl Router {
     pub(crate) fn leave_sink(&mut self, id: LspId) {
         let Some(session) = self.sinks.by_lsp.remove(&id) else { return };
         let Some(sink) = self.sinks.by_session.get_mut(&session) else { return };
-        sink.lsps.retain(|&(other, _)| other != id);
-        sink.serials.remove(&id);
-        for side in Side::BOTH {
-            sink.has_defect[side as usize] &= sink.lsps.iter().any(|&(_, other)| other == side);
-        }
+        sink.remove(id);
         if sink.lsps.is_empty() {
             self.pssrm.return_group_id(sink.group);
             self.sinks.by_session.remove(&session);

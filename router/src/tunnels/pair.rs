@@ -387,8 +387,12 @@ impl Router {
         let result = match pair.config.protection {
             Protection::PacketOnePlusOne => return None,
             Protection::OnePlusOne => {
-                let permitted = pair.status.request.permits(command);
-                permitted.map(|()| pair.command = (command, pair.command.1.saturating_add(1)))
+                // The tail may remember a number from before this router restarted.
+                let serial = match pair.command.1 {
+                    0 => self.rng.random_range(1..1 << 31),
+                    last => last.saturating_add(1),
+                };
+                pair.status.request.permits(command).map(|()| pair.command = (command, serial))
             }
             _ => pair.selector.handle_command(self.now, command),
         };

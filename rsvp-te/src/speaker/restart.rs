@@ -16,7 +16,7 @@ use super::sweep::{STEP, Scope, Task};
 use crate::lsp::Side;
 use crate::neighbor::{Envelope, Peer};
 use crate::packet::{
-    Class, Message, MessageType, Node, Object, Private, RouteHop, Sender, Session,
+    Class, Message, MessageType, Node, Object, Private, Protection, RouteHop, Sender, Session,
 };
 use crate::stored::{Stored, find};
 use crate::{Discard, Event, Happening, Link, Lsp, LspId, Request, Role};
@@ -30,8 +30,8 @@ pub(super) struct Recovery {
     /// When recovery began and how long it lasts, while it does.
     running: Option<(Instant, Duration)>,
     labels: BTreeMap<Label, LabelLease>,
-    /// The routes and private objects of LSPs that started here and that the user has not asked for
-    /// again yet.
+    /// The routes, roles and private objects of LSPs that started here and that the user has not
+    /// asked for again yet.
     reminders: BTreeMap<(Session, u16), Stored>,
 }
 
@@ -138,7 +138,9 @@ impl Speaker {
         {
             return Err(Discard::NoState);
         }
-        let is_kept = |class: Class| class == Class::EXPLICIT_ROUTE || class.is_private();
+        let is_kept = |class: Class| {
+            [Class::EXPLICIT_ROUTE, Class::PROTECTION].contains(&class) || class.is_private()
+        };
         let kept = Stored::new(received.objects().iter().filter(|it| is_kept(it.class())));
         if kept.len() > MAX_STORED {
             return Err(Discard::BadObject);
@@ -168,6 +170,7 @@ impl Speaker {
             .map(|(&(_, lsp_id), old_route)| (Sender { lsp_id, ..sender }, old_route))
             .find(|&(old, old_route)| {
                 follows(&route_in(old_route), &route, may_expand)
+                    && is_protecting(old_route) == is_protecting(&lsp.path)
                     && self.table.find(session, old).is_none()
             })
             .map(|(old, _)| old);
@@ -191,6 +194,12 @@ impl Speaker {
 
 fn route_in(reminder: &Stored) -> Vec<RouteHop> {
     find!(reminder.of(Class::EXPLICIT_ROUTE), ExplicitRoute).unwrap_or_default()
+}
+
+/// A working LSP and its protection share a session, and either may come to have the other's route.
+fn is_protecting(path: &Stored) -> bool {
+    find!(path.of(Class::PROTECTION), Protection)
+        .is_some_and(|object| object.flags & Protection::PROTECTING != 0)
 }
 
 /// Whether the route that the next hop remembers is the one wanted. That router has taken out the

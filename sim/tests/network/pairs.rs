@@ -1,10 +1,15 @@
 //! Y.1720's schemes.
 
 use std::net::Ipv4Addr;
+use std::sync::mpsc;
+use std::time::Duration;
 
+use switchback_mpls::InterfaceId;
 use switchback_router::Command::*;
 use switchback_router::EventKind::*;
 use switchback_router::show::{Active, State};
+use switchback_rsvp_te::packet::{Class, Message, MessageType, Object, Protection};
+use switchback_rsvp_te::{Datagram, Transmit};
 use switchback_sim::harness::{Cut, Fate};
 
 use crate::net::*;
@@ -348,8 +353,76 @@ fn a_restarted_head_withdraws_its_command_and_is_obeyed_again() {
 }
 
 #[test]
+fn a_command_given_before_a_restarted_head_has_signalled_is_obeyed() {
+    let mut net = ring("1+1", "oam = { probe = 'cv' }");
+    command(&mut net, 'A', Force).unwrap();
+    net.await_path('A', 1, "ADC", ms(10));
+    net.fail("AB", Cut::Carrier);
+    let config = net.config('A');
+    net.kill(id('A'));
+    net.restart(config);
+    net.run(Duration::ZERO);
+    command(&mut net, 'A', Lockout).unwrap();
+    net.run(secs(20));
+    assert_eq!(net.at('C').selector_rows()[0].request.to_string(), "lockout of protection");
+}
+
+#[test]
+fn a_restarted_head_does_not_take_the_old_protection_lsp_for_its_working_one() {
+    for scheme in SELECTING {
+        let mut net = ring(scheme, "wait-to-restore = '1s'");
+        let senders =
+            |net: &Net| Vec::from_iter(net.at('D').speaker().lsps(None).map(|it| it.sender()));
+        let (config, old) = (net.config('A'), senders(&net));
+        net.kill(id('A'));
+        net.fail("AB", Cut::Carrier);
+        net.run(ms(100));
+        net.restart(config);
+        net.run(secs(5));
+        let lsp = net.at('A').speaker().lsps(None).next().unwrap();
+        assert!(lsp.is_up() && !old.contains(&lsp.sender()), "{scheme}");
+        net.mend("AB");
+        net.run(secs(10));
+        let row = net.tunnel('A', 1);
+        assert!(row.protected && row.active == Active::Working, "{row:?}\n{}", net.diary());
+    }
+}
+
+#[test]
+fn a_tail_follows_an_lsp_that_changes_sides() {
+    let (mut net, (tap, sent)) = (Net::new(RING, 1), mpsc::channel());
+    let to_c = net.topology().to(net.hop("DC")).address;
+    net.tap(move |router, transmit| router != id('D') || tap.send(transmit.clone()).is_ok());
+    let mut net = net.up(&[('A', paired(1, 'C', "1+1", ""))]);
+    let signals =
+        |net: &Net| net.at('C').selector_rows().pop().map(|it| [it.working_lsp, it.protection_lsp]);
+    assert_eq!(signals(&net), Some([State::Up, State::Up]));
+
+    let paths = sent.try_iter().filter_map(|transmit| {
+        let message = Message::decode(&transmit.payload).unwrap();
+        let mut messages = message.bundled.clone().into_iter().chain([message]);
+        Some((transmit, messages.rfind(|it| it.kind == MessageType::PATH)?))
+    });
+    let (Transmit { source, ttl, .. }, mut path) = paths.last().unwrap();
+    path.objects.retain(|object| object.class() != Class::MESSAGE_ID);
+    for object in &mut path.objects {
+        if let Object::Protection(protection) = object {
+            protection.flags &= !Protection::PROTECTING;
+        }
+    }
+    let datagram = Datagram {
+        interface: InterfaceId(2),
+        source,
+        destination: to_c,
+        ttl,
+        payload: path.encode(),
+    };
+    net.command(id('C'), |router, now| router.handle_rsvp(now, datagram));
+    assert_eq!(signals(&net), Some([State::Up, State::Down]));
+}
+
+#[test]
 fn each_scheme_is_signalled_with_its_protection_type_and_flags() {
-    use switchback_rsvp_te::packet::{Class, Object};
     let schemes = [
         ("reroute", 0x01, None),
         ("1+1", 0x08, Some(0x60)),

@@ -14,6 +14,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use switchback_mpls::forwarder::{DropReason, PuntReason};
 use switchback_router::Command;
+use switchback_router::show::Active;
 use switchback_sim::harness::{Cut, Fate};
 
 use crate::net::*;
@@ -171,6 +172,14 @@ impl Run {
         self.require(path.ends_with(tail), || format!("t{number} takes {path}: {:?}", row.reason));
     }
 
+    /// On a whole ring every pair has two routes, and so nothing keeps it unprotected.
+    fn require_rest(&mut self, (number, head, _): (u8, char, char)) {
+        let row = self.net.tunnel(head, number);
+        let is_at_rest =
+            row.active == Active::Working && (row.protected || !row.protection.is_paired());
+        self.require(is_at_rest, || format!("t{number} has not come to rest: {row:?}"));
+    }
+
     fn command(&mut self, (number, head, _): (u8, char, char), command: Command) {
         // Many are refused, as the scheme or a standing request has it.
         let _ = self
@@ -257,6 +266,7 @@ fn suffer_faults(seed: u64) {
     run.run(secs(45));
     for tunnel in run.tunnels.clone().into_iter().filter(|_| has_room) {
         run.require_delivery(tunnel);
+        run.require_rest(tunnel);
     }
     // State whose PathTear was cut off lasts 5.25 of the 20-minute refresh periods.
     run.net.assert_clean_teardown(secs(2 * 3600));
