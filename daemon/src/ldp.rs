@@ -189,10 +189,13 @@ impl State {
                 driver.speaker_mut().handle_tunnels(shared.read(Router::ldp_tunnels));
             }
             if let Poll::Ready(mut ready) = routes_changed.poll_read_ready(cx)? {
-                ready.clear_ready();
-                if let Err(error) = routes.read(|route| follow(driver.speaker_mut(), &route)) {
+                let stepped = routes.step(|route| follow(driver.speaker_mut(), &route));
+                if let Err(error) = &stepped {
                     shared.metrics.count_error("netlink");
                     warn!("{error}");
+                }
+                if !matches!(stepped, Ok(true)) {
+                    ready.clear_ready();
                 }
                 events = Poll::Ready(Vec::new());
             }

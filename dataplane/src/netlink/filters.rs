@@ -1,5 +1,4 @@
-//! Our tc filters. They are classic ones and not tcx links, which would end with the process and
-//! which Linux 6.1 lacks. All have one priority, and nothing of another priority is touched.
+//! Our tc filters. All have one priority, and nothing of another priority is touched.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
@@ -69,13 +68,19 @@ impl Hook {
         ];
         let mut message = self.message(id);
         message.attributes.push(TcAttribute::Options(options.map(TcOption::Bpf).into()));
-        netlink.request(NewTrafficFilter(message), NLM_F_CREATE | NLM_F_REPLACE)
+        match netlink.request(NewTrafficFilter(message), NLM_F_CREATE | NLM_F_REPLACE) {
+            Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Err(io::Error::other(
+                "the interface's filters are in a shared block, which only tcx can go ahead of",
+            )),
+            other => other,
+        }
     }
 
-    /// Removes our filter, if it is there.
+    /// Removes our filter, if it is there. It cannot be where there is no qdisc (`EINVAL`), or one
+    /// whose filters are shared with other interfaces (`EOPNOTSUPP`).
     pub(crate) fn detach(self, netlink: &mut Netlink, id: InterfaceId) -> io::Result<()> {
         let result = netlink.request(DelTrafficFilter(self.message(id)), 0);
-        tolerate(result, &[libc::ENOENT, libc::EINVAL, libc::ENODEV])
+        tolerate(result, &[libc::ENOENT, libc::EINVAL, libc::ENODEV, libc::EOPNOTSUPP])
     }
 
     /// Our filter's name, and the ID of its program.

@@ -37,6 +37,9 @@ pub struct LinkMonitor {
     requests: Netlink,
     links: BTreeMap<InterfaceId, Link>,
     poller: Option<mpsc::Sender<InterfaceId>>,
+    /// These two outlast a read that fails.
+    unreported: Vec<LinkEvent>,
+    needs_dump: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -55,7 +58,8 @@ impl LinkMonitor {
         let open = || {
             let (events, mut requests) = (Netlink::subscribe(&groups)?, Netlink::open()?);
             let links = dump(&mut requests)?;
-            io::Result::Ok(Self { events, requests, links, poller: None })
+            let (poller, unreported, needs_dump) = Default::default();
+            io::Result::Ok(Self { events, requests, links, poller, unreported, needs_dump })
         };
         open().doing("read the interfaces")
     }
@@ -67,18 +71,18 @@ impl LinkMonitor {
 
     /// What has changed, in order. It waits only after an overrun.
     pub fn read(&mut self) -> Result<Vec<LinkEvent>> {
-        let mut events = Vec::new();
-        let links = &mut self.links;
+        let (links, events) = (&mut self.links, &mut self.unreported);
         let overrun = self.events.drain(|message| events.extend(update(links, message)));
-        if overrun.doing("follow the interfaces")? {
+        self.needs_dump |= overrun.doing("follow the interfaces")?;
+        if self.needs_dump {
             let now = dump(&mut self.requests).doing("read the interfaces")?;
             let gone = links.keys().filter(|id| !now.contains_key(id));
             events.extend(gone.copied().map(LinkEvent::Removed));
             let changed = now.iter().filter(|&(id, link)| links.get(id) != Some(link));
             events.extend(changed.map(|(_, link)| LinkEvent::Changed(link.interface.clone())));
-            *links = now;
+            (*links, self.needs_dump) = (now, false);
         }
-        Ok(events)
+        Ok(std::mem::take(events))
     }
 
     /// Makes sure that this interface's loss of carrier is reported within 2 ms, for as long as it
@@ -110,7 +114,10 @@ impl LinkMonitor {
                     Err(RecvTimeoutError::Disconnected) => return,
                 }
                 was_up.retain(|&id, was_up| {
-                    let Ok(link) = get(&mut requests, id) else { return false };
+                    let link = match get(&mut requests, id) {
+                        Ok(link) => link,
+                        Err(error) => return error.raw_os_error() != Some(libc::ENODEV),
+                    };
                     if std::mem::replace(was_up, link.interface.up) != link.interface.up {
                         // Asked on the monitor's own socket, the answer arrives like any event.
                         _ = send(events.as_raw_fd(), &encode(query(id), 0), MsgFlags::empty());

@@ -14,18 +14,28 @@ use netlink_packet_route::neighbour::{
 use switchback_mpls::NextHop;
 
 use super::links::index_in;
-use super::socket::{Message, Netlink, address, attribute, family};
+use super::socket::{Message, Netlink, address, attribute, family, number};
 use crate::abi::Mac;
 
 const HEADER: usize = 12;
+const NDA_FLAGS_EXT: u16 = 15;
+const NTF_EXT_MANAGED: u32 = 1;
+const NTF_EXT_LEARNED: u8 = 1 << 4;
 
 #[derive(Debug)]
 pub(crate) struct NeighborMonitor {
     events: Netlink,
     requests: Netlink,
-    /// Each neighbour with an address, and whether that was set by hand.
-    known: HashMap<NextHop, bool>,
+    known: HashMap<NextHop, Neighbor>,
     needs_dump: bool,
+}
+
+/// The default is what is known of one that the kernel does not have.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Neighbor {
+    mac: Option<Mac>,
+    /// Whether an operator or another program has set it, or has the kernel keep it resolved.
+    is_kept: bool,
 }
 
 impl NeighborMonitor {
@@ -36,20 +46,20 @@ impl NeighborMonitor {
 
     /// What has changed; the first time, the whole table.
     pub(crate) fn read(&mut self) -> io::Result<Vec<(NextHop, Option<Mac>)>> {
-        let mut seen = Vec::new();
+        let mut seen = HashMap::new();
         self.needs_dump |= self.events.drain(|message| seen.extend(parse(message)))?;
         if self.needs_dump {
-            seen = self.known.keys().map(|&next_hop| (next_hop, None, false)).collect();
+            seen = self.known.keys().map(|&next_hop| (next_hop, Neighbor::default())).collect();
             let request = GetNeighbour(Default::default());
             self.requests.dump(request, |message| seen.extend(parse(message)))?;
             self.needs_dump = false;
         }
-        let learn = |(next_hop, mac, is_permanent): (_, Option<Mac>, _)| {
-            match mac {
-                Some(_) => self.known.insert(next_hop, is_permanent),
-                None => self.known.remove(&next_hop),
+        let learn = |(next_hop, neighbor): (_, Neighbor)| {
+            match neighbor == Neighbor::default() {
+                true => self.known.remove(&next_hop),
+                false => self.known.insert(next_hop, neighbor),
             };
-            (next_hop, mac)
+            (next_hop, neighbor.mac)
         };
         Ok(seen.into_iter().map(learn).collect())
     }
@@ -57,8 +67,8 @@ impl NeighborMonitor {
     /// Has the kernel act as if it had a packet for `next_hop`: resolve it if it is unknown, and
     /// confirm it if it is stale.
     pub(crate) fn touch(&mut self, next_hop: NextHop) -> io::Result<()> {
-        // This would make a permanent entry an ordinary one.
-        if self.known.get(&next_hop) == Some(&true) {
+        // The request would make such an entry an ordinary one.
+        if self.known.get(&next_hop).is_some_and(|neighbor| neighbor.is_kept) {
             return Ok(());
         }
         let mut message = NeighbourMessage::default();
@@ -79,15 +89,25 @@ impl AsFd for NeighborMonitor {
     }
 }
 
-fn parse(Message { kind, body, .. }: Message<'_>) -> Option<(NextHop, Option<Mac>, bool)> {
-    let address = address(attribute(body, HEADER, libc::NDA_DST)?)?;
-    // A VXLAN device's forwarding database comes in the same messages.
-    if body[0] != u8::from(family(address)) {
+fn parse(Message { kind, body, .. }: Message<'_>) -> Option<(NextHop, Neighbor)> {
+    let find = |kind| attribute(body, HEADER, kind);
+    let next_hop = NextHop { interface: index_in(body)?, address: address(find(libc::NDA_DST)?)? };
+    let (state, flags) = (u16::from_ne_bytes([body[8], body[9]]), body[10]);
+    // A VXLAN device's forwarding database and the addresses that we proxy come in the same messages.
+    if body[0] != u8::from(family(next_hop.address)) || flags & libc::NTF_PROXY != 0 {
         return None;
     }
-    // The kernel gives an address only in the states in which it is valid.
-    let mac = attribute(body, HEADER, libc::NDA_LLADDR).filter(|_| kind == libc::RTM_NEWNEIGH);
-    let is_permanent = u16::from_ne_bytes([body[8], body[9]]) & libc::NUD_PERMANENT != 0;
-    let next_hop = NextHop { interface: index_in(body)?, address };
-    Some((next_hop, mac.and_then(|mac| mac.try_into().ok()), is_permanent))
+    let neighbor = Neighbor {
+        // The kernel gives an address only in the states in which it is valid.
+        mac: find(libc::NDA_LLADDR).and_then(|mac| mac.try_into().ok()),
+        is_kept: state & (libc::NUD_PERMANENT | libc::NUD_NOARP) != 0
+            || flags & NTF_EXT_LEARNED != 0
+            || find(NDA_FLAGS_EXT).and_then(number).is_some_and(|it| it & NTF_EXT_MANAGED != 0),
+    };
+    match kind {
+        libc::RTM_NEWNEIGH => Some((next_hop, neighbor)),
+        libc::RTM_DELNEIGH => Some((next_hop, Neighbor::default())),
+        // A request to a resolver in user space, where `app_solicit` is set.
+        _ => None,
+    }
 }

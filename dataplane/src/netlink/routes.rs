@@ -7,19 +7,27 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::Bound;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use ipnetwork::IpNetwork;
-use netlink_packet_core::{NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkBuffer};
+use netlink_packet_core::{
+    NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkBuffer,
+};
 use netlink_packet_route::RouteNetlinkMessage::GetRoute;
 use switchback_mpls::InterfaceId;
 
 use super::links::{self, index_in, is_up};
 use super::own_routes::{LAST_RESORT, ROUTE_PROTOCOL};
-use super::socket::{Message, Netlink, address, attribute, number, tolerate};
+use super::socket::{
+    DUMP_ATTEMPTS, Message, Netlink, Taken, address, attribute, encode, number, tolerate,
+};
 use crate::LOOPBACK;
 use crate::error::{Doing, Result};
+
+/// How many notifications one step takes, and how many routes it checks for having gone.
+const STEP: usize = 512;
 
 const ROUTE_HEADER: usize = 12;
 const RTA_VIA: u16 = 18;
@@ -61,6 +69,18 @@ pub struct RouteMonitor {
     events: Netlink,
     requests: Netlink,
     table: Table,
+    stage: Stage,
+}
+
+/// While the table is read again, notifications wait in their socket.
+#[derive(Clone, Copy, Debug)]
+enum Stage {
+    Following,
+    Dumping {
+        attempt: usize,
+    },
+    /// Removing the routes that the dump did not have, from this one on.
+    Sweeping(Bound<(IpNetwork, u32)>),
 }
 
 #[derive(Debug, Default)]
@@ -89,18 +109,57 @@ impl RouteMonitor {
         ];
         let events = Netlink::subscribe(&groups).doing("follow the routes")?;
         let requests = Netlink::open().doing("follow the routes")?;
-        Ok(Self { events, requests, table: Table::default() })
+        Ok(Self { events, requests, table: Table::default(), stage: Stage::Following })
     }
 
     /// Calls `changed` for each prefix whose best route is not what it was.
     pub fn read(&mut self, mut changed: impl FnMut(Route)) -> Result<()> {
-        let table = &mut self.table;
-        let overrun = self.events.drain(|message| table.handle(message, &mut changed));
-        table.in_step &= !overrun.doing("follow the routes")?;
-        if !table.in_step {
-            table.read_again(&mut self.requests, &mut changed).doing("read the routes")?;
-        }
+        while self.step(&mut changed)? {}
         Ok(())
+    }
+
+    /// Does a part of [`read`](Self::read), of a few hundred routes. While this gives `true`, call it
+    /// again without waiting.
+    pub fn step(&mut self, mut changed: impl FnMut(Route)) -> Result<bool> {
+        // After an error the table is still out of step, and the next call starts over.
+        let next = match std::mem::replace(&mut self.stage, Stage::Following) {
+            Stage::Following => return self.follow(&mut changed).doing("follow the routes"),
+            Stage::Dumping { attempt } => self.dump(attempt, &mut changed),
+            Stage::Sweeping(from) => Ok(self.table.sweep(from, &mut changed)),
+        };
+        self.stage = next.doing("read the routes")?;
+        Ok(true)
+    }
+
+    fn follow(&mut self, changed: &mut impl FnMut(Route)) -> io::Result<bool> {
+        for _ in 0..STEP {
+            match self.events.take(|message| self.table.handle(message, changed))? {
+                Taken::Notifications => {}
+                Taken::Overrun => self.table.in_step = false,
+                Taken::Nothing if self.table.in_step => return Ok(false),
+                Taken::Nothing => {
+                    self.table.read_objects(&mut self.requests)?;
+                    self.stage = self.begin_dump(1)?;
+                    break;
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    fn begin_dump(&mut self, attempt: usize) -> io::Result<Stage> {
+        self.requests.ask(&mut encode(GetRoute(Default::default()), NLM_F_DUMP))?;
+        Ok(Stage::Dumping { attempt })
+    }
+
+    fn dump(&mut self, attempt: usize, changed: &mut impl FnMut(Route)) -> io::Result<Stage> {
+        match self.requests.read_on(|message| self.table.confirm(message, changed))? {
+            None => Ok(Stage::Dumping { attempt }),
+            Some(flags) if flags & NLM_F_DUMP_INTR != 0 && attempt < DUMP_ATTEMPTS => {
+                self.begin_dump(attempt + 1)
+            }
+            Some(_) => Ok(Stage::Sweeping(Bound::Unbounded)),
+        }
     }
 }
 
@@ -145,11 +204,8 @@ impl Table {
         }
     }
 
-    fn read_again(
-        &mut self,
-        netlink: &mut Netlink,
-        changed: &mut impl FnMut(Route),
-    ) -> io::Result<()> {
+    /// Prepares for a dump of the routes.
+    fn read_objects(&mut self, netlink: &mut Netlink) -> io::Result<()> {
         // The kernel announces a link's change before it has dealt with the routes. This request
         // takes the lock that it holds meanwhile, which a dump no longer does.
         links::get(netlink, LOOPBACK)?;
@@ -160,25 +216,32 @@ impl Table {
         header.set_length(16 + NEXTHOP_HEADER as u32);
         header.set_message_type(RTM_GETNEXTHOP);
         header.set_flags(NLM_F_REQUEST | NLM_F_DUMP);
-        let dumped = netlink.dump_encoded(&mut request, |message| self.handle(message, changed));
-        tolerate(dumped, &[libc::EOPNOTSUPP])?;
-
+        let dumped = netlink.dump_encoded(&mut request, |message| self.handle(message, &mut drop));
         self.generation = self.generation.wrapping_add(1);
-        netlink.dump(GetRoute(Default::default()), |message| {
-            let Some(route) = Parsed::new(message.body).filter(Parsed::counts) else { return };
-            let key = (route.prefix, route.metric);
-            // Of several routes with one metric, the kernel uses the first.
-            if self.routes.get(&key).is_none_or(|&(_, seen)| seen != self.generation) {
-                let set = self.set_of(&route);
-                self.put(key, Some(set), changed);
-            }
-        })?;
-        let gone = self.routes.iter().filter(|(_, (_, seen))| *seen != self.generation);
-        for key in gone.map(|(&key, _)| key).collect::<Vec<_>>() {
-            self.put(key, None, changed);
+        tolerate(dumped, &[libc::EOPNOTSUPP])
+    }
+
+    /// Takes a route from a dump.
+    fn confirm(&mut self, message: Message<'_>, changed: &mut impl FnMut(Route)) {
+        let Some(route) = Parsed::new(message.body).filter(Parsed::counts) else { return };
+        let key = (route.prefix, route.metric);
+        // Of several routes with one metric, the kernel uses the first.
+        if self.routes.get(&key).is_none_or(|&(_, seen)| seen != self.generation) {
+            let set = self.set_of(&route);
+            self.put(key, Some(set), changed);
         }
-        self.in_step = true;
-        Ok(())
+    }
+
+    fn sweep(&mut self, from: Bound<(IpNetwork, u32)>, changed: &mut impl FnMut(Route)) -> Stage {
+        let routes = self.routes.range((from, Bound::Unbounded)).take(STEP);
+        let routes: Vec<_> = routes.map(|(&key, &(_, seen))| (key, seen)).collect();
+        for &(key, seen) in &routes {
+            if seen != self.generation {
+                self.put(key, None, changed);
+            }
+        }
+        self.in_step = routes.is_empty();
+        routes.last().map_or(Stage::Following, |&(last, _)| Stage::Sweeping(Bound::Excluded(last)))
     }
 
     fn put(&mut self, key: (IpNetwork, u32), set: Option<u32>, changed: &mut impl FnMut(Route)) {

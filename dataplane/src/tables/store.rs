@@ -113,7 +113,18 @@ impl Store {
     }
 
     fn enforce(&mut self, prefix: IpNetwork, raw: abi::Entry) -> Result<()> {
-        self.prefixes.insert(&abi::prefix_key(prefix), raw, 0).map_err(Error::inserting("prefixes"))
+        let insert = |this: &mut Self| {
+            let inserted = this.prefixes.insert(&abi::prefix_key(prefix), raw, 0);
+            inserted.map_err(Error::inserting("prefixes"))
+        };
+        match insert(self) {
+            // An older kernel's trie refuses even a replacement while it is full.
+            Err(Error::Full(_)) if self.in_force(prefix)?.is_some() => {
+                self.prefixes.remove(&abi::prefix_key(prefix))?;
+                insert(self)
+            }
+            other => other,
+        }
     }
 }
 

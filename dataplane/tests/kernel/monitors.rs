@@ -143,3 +143,38 @@ fn links_come_gain_addresses_lose_carrier_and_go() -> Result<()> {
     r2.shell("ip link del slow")?;
     expect(&mut monitor, "the removal", &|event| *event == LinkEvent::Removed(id))
 }
+
+#[test]
+fn a_link_whose_message_is_longer_than_a_usual_datagram_is_followed() -> Result<()> {
+    let lab = lab()?;
+    let r1 = lab.node("r1")?;
+    r1.shell("seq -f 'link property add dev eth1 altname %0120g' 400 | ip -batch -")?;
+    let (mut monitor, eth1) = (r1.enter(LinkMonitor::open)??, index(r1, "eth1")?);
+    assert!(monitor.interfaces().any(|link| link.id == eth1));
+    r1.shell("ip link set eth1 mtu 1234")?;
+    wait_until("the new MTU", || {
+        monitor.read()?;
+        Ok(monitor.interfaces().any(|link| (link.id, link.mtu) == (eth1, 1234)))
+    })
+}
+
+#[test]
+fn a_neighbor_that_others_keep_is_used_and_left_as_it_is() -> Result<()> {
+    let lab = lab()?;
+    let r1 = lab.node("r1")?;
+    r1.shell(
+        "ip neighbor replace 10.2.1.7 dev eth1 lladdr 2:0:0:0:0:7 nud permanent
+         ip neighbor replace 10.2.1.8 dev eth1 lladdr 2:0:0:0:0:8 nud noarp extern_learn
+         ip neighbor replace 10.2.1.9 dev eth1 managed",
+    )?;
+    let (plane, interface) = (open(r1, &Options::default())?, index(r1, "eth1")?);
+    // Next hops are asked for in order, so the last one's entry shows that all have been.
+    for host in 7..=10 {
+        plane.apply(&Change::Hold(NextHop { interface, address: [10, 2, 1, host].into() }))?;
+    }
+    let neighbors = || r1.shell("ip neighbor show nud all dev eth1");
+    wait_until("the last next hop", || Ok(neighbors()?.contains("10.2.1.10 ")))?;
+    let kept = neighbors()?;
+    assert!(["PERMANENT", "extern_learn", "managed"].iter().all(|it| kept.contains(it)), "{kept}");
+    Ok(())
+}
