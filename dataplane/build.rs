@@ -1,8 +1,7 @@
 //! Compiles the eBPF programs, for which stable Rust has no target.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::process::Command;
-use std::{env, error::Error, fs, path::Path};
+use std::{env, error::Error, path::Path};
 
 const REMEDY: &str = "on Debian: apt install clang libbpf-dev linux-libc-dev";
 
@@ -23,13 +22,5 @@ fn main() -> Result<(), Box<dyn Error>> {
     if !status.success() {
         return Err(format!("{clang} could not compile bpf/programs.c ({REMEDY})").into());
     }
-
-    // A daemon takes over only programs that were built from the same source as its own.
-    let sources = fs::read_dir("bpf")?.map(|file| fs::read(file?.path()));
-    let mut sources = sources.collect::<Result<Vec<_>, _>>()?;
-    sources.sort();
-    let mut hasher = DefaultHasher::new();
-    sources.hash(&mut hasher);
-    println!("cargo::rustc-env=PROGRAMS_FINGERPRINT={:08x}", hasher.finish() as u32);
     Ok(())
 }

@@ -8,14 +8,15 @@
 //! whole way. The links are bare veth pairs, since the lab's wires would add the same to every
 //! contender and so flatter the slower. Contenders take turns, and each figure is a median.
 
+use std::cell::Cell;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
-use std::{env, thread};
+use std::{env, fs, thread};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use switchback_dataplane::netlink::LinkMonitor;
 use switchback_dataplane::{Dataplane, Options};
 use switchback_lab::{Lab, Network, catch_interrupts, pause};
@@ -24,8 +25,9 @@ use switchback_mpls::{Frame, InterfaceId, Label, NextHop, Payload};
 
 const NODES: [&str; 5] = ["h1", "r1", "r2", "r3", "h3"];
 const SINK: (&str, u16) = ("10.0.3.2", 9);
-const ROUNDS: usize = 9;
-const TURN: Duration = Duration::from_millis(400);
+const ROUNDS: usize = 31;
+const TURN: Duration = Duration::from_millis(100);
+const PATIENCE: Duration = Duration::from_secs(10);
 /// With UDP, IP, Ethernet and its checksum, 64 bytes.
 const SMALL: [u8; 18] = [0; 18];
 
@@ -34,6 +36,17 @@ const LSPS: [(usize, usize, &str, u32); 2] =
     [(1, 3, "10.0.3.0/24", 100), (3, 1, "10.0.0.0/24", 101)];
 const LAST_LABEL: u32 = 200;
 
+/// How an LSP ends.
+#[derive(Clone, Copy, PartialEq)]
+enum Ending {
+    /// The tail pops, and its kernel routes the packet.
+    Routed,
+    /// The transit router pops, and the tail's kernel routes the packet.
+    Penultimate,
+    /// The tail's entry pops and names the host as its next hop, as Linux's own entries do.
+    ToNeighbor,
+}
+
 fn main() -> Result<()> {
     catch_interrupts()?;
     if env::var_os("SWITCHBACK_GUEST").is_some() {
@@ -41,15 +54,17 @@ fn main() -> Result<()> {
             "\nEmulated (QEMU without KVM, Debian's kernel), so only the ratios mean anything:"
         );
         return compare(&[
-            ("Linux MPLS", &kernel_mpls()?),
-            ("Switchback", &switchback(LAST_LABEL)?.0),
+            ("Linux MPLS, pop to a next hop", &kernel_mpls()?),
+            ("Switchback, pop to a next hop", &switchback(Ending::ToNeighbor, false)?.0),
+            ("Switchback, pop and route", &switchback(Ending::Routed, false)?.0),
         ]);
     }
-    let [(popped_last, _), (popped_early, _)] = [switchback(LAST_LABEL)?, switchback(3)?];
     compare(&[
         ("plain IP", &plain_ip()?),
-        ("Switchback, pop at the egress", &popped_last),
-        ("Switchback, penultimate-hop popping", &popped_early),
+        ("Switchback, pop at the egress", &switchback(Ending::Routed, false)?.0),
+        ("Switchback, penultimate-hop popping", &switchback(Ending::Penultimate, false)?.0),
+        ("with `tcx`, pop at the egress", &switchback(Ending::Routed, true)?.0),
+        ("with `tcx`, penultimate-hop popping", &switchback(Ending::Penultimate, true)?.0),
     ])?;
     scale()?;
     let guest = Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/guest");
@@ -86,6 +101,10 @@ fn towards(from: usize, to: usize) -> (&'static str, String) {
     }
 }
 
+fn host_behind(tail: usize) -> usize {
+    if tail > 2 { 4 } else { 0 }
+}
+
 fn next_hop(lab: &Lab, from: usize, to: usize) -> Result<NextHop> {
     let (name, address) = towards(from, to);
     let index = lab.node(NODES[from])?.enter(|| nix::net::if_::if_nametoindex(name))??;
@@ -111,11 +130,10 @@ fn kernel_mpls() -> Result<Lab> {
         )?;
     }
     for (head, tail, prefix, first) in LSPS {
-        let host = if tail > head { 4 } else { 0 };
         for (router, to, route) in [
             (head, tail, format!("route add {prefix} encap mpls {first} via")),
             (2, tail, format!("-M route add {first} as {LAST_LABEL} via inet")),
-            (tail, host, format!("-M route add {LAST_LABEL} via inet")),
+            (tail, host_behind(tail), format!("-M route add {LAST_LABEL} via inet")),
         ] {
             lab.node(NODES[router])?.shell(&format!("ip {route} {}", towards(router, to).1))?;
         }
@@ -124,10 +142,11 @@ fn kernel_mpls() -> Result<Lab> {
 }
 
 /// The lab, and its three routers' data planes. Forwarding goes on when those are dropped.
-fn switchback(last: u32) -> Result<(Lab, Vec<Dataplane>)> {
-    let lab = chain()?;
+fn switchback(ending: Ending, tcx: bool) -> Result<(Lab, Vec<Dataplane>)> {
+    let (lab, mut options) = (chain()?, Options::default());
+    options.tcx = tcx;
     let open = || {
-        let plane = Dataplane::open(&Options::default())?;
+        let plane = Dataplane::open(&options)?;
         LinkMonitor::open()?.interfaces().try_for_each(|link| plane.attach(link.id, true))?;
         anyhow::Ok(plane)
     };
@@ -135,12 +154,16 @@ fn switchback(last: u32) -> Result<(Lab, Vec<Dataplane>)> {
     let planes = planes.collect::<Result<Vec<_>>>()?;
     for (head, tail, prefix, first) in LSPS {
         let leg = |router, label| {
-            anyhow::Ok(Leg::to_neighbor(Label::new(label)?, next_hop(&lab, router, tail)?))
+            let next_hop = next_hop(&lab, router, host_behind(tail))?;
+            anyhow::Ok(Entry::from(Leg::to_neighbor(Label::new(label)?, next_hop)))
         };
+        let null = Label::IMPLICIT_NULL.value();
+        let last = if ending == Ending::Penultimate { null } else { LAST_LABEL };
+        let pop = if ending == Ending::ToNeighbor { leg(tail, null)? } else { Action::Pop.into() };
         for (router, key, entry) in [
-            (head, Key::Prefix(prefix.parse()?, Origin::Static), Entry::from(leg(head, first)?)),
-            (2, Key::Label(Label::new(first)?), leg(2, last)?.into()),
-            (tail, Key::Label(Label::new(LAST_LABEL)?), Action::Pop.into()),
+            (head, Key::Prefix(prefix.parse()?, Origin::Static), leg(head, first)?),
+            (2, Key::Label(Label::new(first)?), leg(2, last)?),
+            (tail, Key::Label(Label::new(LAST_LABEL)?), pop),
         ] {
             planes[router - 1].apply(&Change::Install(key, entry))?;
         }
@@ -179,34 +202,33 @@ fn scale() -> Result<()> {
         .udp(9, SINK.1)
         .write(&mut packet, &SMALL)?;
     let build = |count: u32| {
-        let (lab, planes) = switchback(LAST_LABEL)?;
+        let (lab, planes) = switchback(Ending::Routed, false)?;
         let swap = Entry::from(Leg::to_neighbor(Label::new(LAST_LABEL)?, next_hop(&lab, 2, 3)?));
-        // Not in the order in which the entries lie in memory.
-        let labels = (0..count).map(|n| Label::from_low_bits(1000 + n * 7919 % count));
         for n in 0..count {
             planes[1].apply(&Change::Install(Key::Label(Label::new(1000 + n)?), swap.clone()))?;
         }
-        let frames: Vec<_> =
-            labels.map(|label| Frame::control(&[label], 64, Payload::Ip(&packet))).collect();
-        anyhow::Ok((lab, planes, frames))
+        anyhow::Ok((lab, planes, count, Cell::new(0)))
     };
     let tables = [10, 1000, 100_000].map(build).into_iter().collect::<Result<Vec<_>>>()?;
-    let rates = |busy: usize| {
-        medians(&tables, |(lab, planes, frames)| {
-            let (to, mut frames) = (next_hop(lab, 1, 2)?, frames.iter().take(busy).cycle());
+    let rates = |busy: u32| {
+        medians(&tables, |(lab, planes, count, at)| {
+            let to = next_hop(lab, 1, 2)?;
             packet_rate(lab, || {
-                Ok(frames.next().map_or(Ok(()), |frame| planes[0].send(to, frame))?)
+                // Not in the order in which the entries lie in memory.
+                at.set((at.get() + 7919) % busy.min(*count));
+                let label = Label::new(1000 + at.get())?;
+                Ok(planes[0].send(to, &Frame::control(&[label], 64, Payload::Ip(&packet)))?)
             })
         })
     };
-    let (few, all) = (rates(10)?, rates(usize::MAX)?);
+    let (few, all) = (rates(10)?, rates(u32::MAX)?);
     println!(
         "\n| labels at the transit router | ns a packet, 10 labels busy | ratio | all busy | ratio |"
     );
     println!("|---|---|---|---|---|");
-    for (n, (.., frames)) in tables.iter().enumerate() {
+    for (n, (_, _, count, _)) in tables.iter().enumerate() {
         let cost = |rates: &[f64]| format!("{:.0} | {:.2}", 1e9 / rates[n], rates[0] / rates[n]);
-        println!("| {} | {} | {} |", frames.len(), cost(&few), cost(&all));
+        println!("| {count} | {} | {} |", cost(&few), cost(&all));
     }
     Ok(())
 }
@@ -228,9 +250,9 @@ fn medians<T>(contenders: &[T], measure: impl Fn(&T) -> Result<f64>) -> Result<V
 fn tcp(lab: &Lab) -> Result<f64> {
     let listener = lab.node("h3")?.enter(|| TcpListener::bind((SINK.0, 0)))??;
     let target = listener.local_addr()?;
-    let mut sender = lab.node("h1")?.enter(|| TcpStream::connect_timeout(&target, 20 * TURN))??;
+    let mut sender = lab.node("h1")?.enter(|| TcpStream::connect_timeout(&target, PATIENCE))??;
     let (mut receiver, _) = listener.accept()?;
-    receiver.set_read_timeout(Some(20 * TURN))?;
+    receiver.set_read_timeout(Some(PATIENCE))?;
     let start = Instant::now();
     thread::spawn(move || {
         let data = vec![0; 1 << 17];
@@ -248,9 +270,9 @@ fn packet_rate(lab: &Lab, mut send: impl FnMut() -> Result<()>) -> Result<f64> {
     let h3 = lab.node("h3")?;
     let _sink = h3.enter(|| UdpSocket::bind(SINK))??;
     let arrived = || {
-        anyhow::Ok(
-            h3.shell("cat /sys/class/net/west/statistics/rx_packets")?.trim().parse::<f64>()?,
-        )
+        let devices = h3.enter(|| fs::read_to_string("/proc/thread-self/net/dev"))??;
+        let mut words = devices.split_whitespace().skip_while(|&word| word != "west:");
+        anyhow::Ok(words.nth(2).context("h3 has no interface")?.parse::<f64>()?)
     };
     let (before, start) = (arrived()?, Instant::now());
     while start.elapsed() < TURN {

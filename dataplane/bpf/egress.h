@@ -16,10 +16,8 @@ INLINE bool push(struct way *way, __u32 label, __u32 exp)
 }
 
 /* Puts on the `count` labels that start at the entry's word `first`. */
-STEP put_labels(struct way *way, struct entry *entry, __u32 first, __u32 count)
+INLINE int put_labels(struct way *way, struct entry *entry, __u32 first, __u32 count)
 {
-	if (!way || !entry)
-		return DROP_KERNEL;
 	struct classes *classes = classes_at(entry->classes);
 	if (!classes)
 		return DROP_KERNEL;
@@ -55,6 +53,23 @@ STEP put_labels(struct way *way, struct entry *entry, __u32 first, __u32 count)
 	return GO_ON;
 }
 
+STEP put_leg(struct way *way, struct entry *entry, __u32 first, __u32 count)
+{
+	return way && entry ? put_labels(way, entry, first, count) : DROP_KERNEL;
+}
+
+INLINE __u32 leg_of_flow(struct __sk_buff *skb, struct packet *packet, struct way *way,
+			 struct entry *entry, __u32 level)
+{
+	return entry->legs > 1 ? (__u64)mix(flow_hash(skb, packet, way), level) * entry->legs >> 32 : 0;
+}
+
+INLINE struct entry *tunnel_entry(__u32 id)
+{
+	struct key key = { TUNNEL_SPACE, id };
+	return bpf_map_lookup_elem(&entries, &key);
+}
+
 INLINE union selection selection_of(struct entry *entry)
 {
 	struct key key = { entry->epoch, entry->group };
@@ -84,12 +99,12 @@ STEP step(struct __sk_buff *skb, struct packet *packet, struct way *way, struct 
 			__u32 merge = LEG_WORDS - BACKUP_SLOTS + selection.slot % BACKUP_SLOTS;
 			struct classes *usual = classes_at(0);
 			way->via = selection.next_hop;
-			bool fits = usual && put_labels(way, entry, merge, 1) == GO_ON &&
+			bool fits = usual && put_leg(way, entry, merge, 1) == GO_ON &&
 				    push(way, selection.label, exp_of(usual, way->class));
 			return fits ? GO_ON : DROP_TOO_DEEP;
 		}
-	} else if (entry->legs > 1) {
-		leg = (__u64)mix(flow_hash(skb, packet, way), level) * entry->legs >> 32;
+	} else {
+		leg = leg_of_flow(skb, packet, way, entry, level);
 	}
 	if (entry->flags & SEQUENCED && !packet->is_oam) {
 		way->sequenced = true;
@@ -97,16 +112,31 @@ STEP step(struct __sk_buff *skb, struct packet *packet, struct way *way, struct 
 	}
 	__u32 first = leg * entry->stride;
 	way->via = word_of(entry, first);
-	if (put_labels(way, entry, first + 1, entry->stride - 1) != GO_ON)
+	if (put_leg(way, entry, first + 1, entry->stride - 1) != GO_ON)
 		return DROP_TOO_DEEP;
 	return entry->tunnel_legs >> (leg & 7) & 1 ? INTO_TUNNEL : GO_ON;
 }
 
-/* Leaves the way's labels complete, and the index of its next hop in `way->via`. */
-STEP follow(struct __sk_buff *skb, struct packet *packet, struct way *way, struct entry *entry)
+INLINE struct next_hop *next_hop_of(struct way *way)
 {
-	if (!packet || !way || !entry)
-		return DROP_KERNEL;
+	__u32 index = way->via;
+	return bpf_map_lookup_elem(&next_hops, &index);
+}
+
+/* Checks that the way's next hop is known, and that the packet fits its link. */
+INLINE int check_link(struct packet *packet, struct way *way, struct next_hop *hop)
+{
+	if (!hop || !hop->resolved)
+		return DROP_UNRESOLVED;
+	if (packet->longest + header_length(way) <= hop->mtu)
+		return GO_ON;
+	packet->mtu = hop->mtu - header_length(way);
+	return PUNT_TOO_BIG;
+}
+
+/* Leaves the way's labels complete, and the index of a next hop that can take them in `way->via`. */
+INLINE int follow(struct __sk_buff *skb, struct packet *packet, struct way *way, struct entry *entry)
+{
 	for (__u32 level = 0;; level++) {
 		if (level == MAX_NESTING)
 			return DROP_TOO_DEEP;
@@ -116,41 +146,25 @@ STEP follow(struct __sk_buff *skb, struct packet *packet, struct way *way, struc
 			break;
 		if (outcome != INTO_TUNNEL)
 			return outcome;
-		struct key key = { TUNNEL_SPACE, way->via };
-		entry = bpf_map_lookup_elem(&entries, &key);
+		entry = tunnel_entry(way->via);
 		if (!entry)
 			return DROP_NO_TUNNEL;
 		way->keep_ttl &= way->depth == depth;
 		way->swapping = 0;
 		way->branch = ANY_BRANCH;
 	}
-	if (!way->depth)
-		return packet->version && !way->sequenced ? GO_ON : DROP_MALFORMED;
-	return !way->alert || push(way, ROUTER_ALERT, way->alert - 1) ? GO_ON : DROP_TOO_DEEP;
-}
-
-/* Checks that the way's next hop is known, and that the packet fits its link. */
-STEP check_link(struct packet *packet, struct way *way)
-{
-	if (!packet || !way)
-		return DROP_KERNEL;
-	__u32 index = way->via;
-	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, &index);
-	if (!hop || !hop->resolved)
-		return DROP_UNRESOLVED;
-	if (packet->longest + header_length(way) <= hop->mtu)
-		return GO_ON;
-	packet->mtu = hop->mtu - header_length(way);
-	return PUNT_TOO_BIG;
+	if (!way->depth && (!packet->version || way->sequenced))
+		return DROP_MALFORMED;
+	if (way->depth && way->alert && !push(way, ROUTER_ALERT, way->alert - 1))
+		return DROP_TOO_DEEP;
+	return check_link(packet, way, next_hop_of(way));
 }
 
 /* Sends the packet itself, or a copy if another way is still to come. */
-STEP transmit(struct __sk_buff *skb, struct packet *packet, struct way *way, __u32 number, int copy)
+INLINE int transmit(struct __sk_buff *skb, struct packet *packet, struct way *way, __u32 number,
+		    bool copy)
 {
-	if (!packet || !way)
-		return DROP_KERNEL;
-	__u32 index = way->via;
-	struct next_hop *hop = bpf_map_lookup_elem(&next_hops, &index);
+	struct next_hop *hop = next_hop_of(way);
 	if (!hop || reshape(skb, packet, way) != GO_ON || address(skb, packet, way, hop, number) != GO_ON)
 		return DROP_KERNEL;
 	packet->side_sent = true;
@@ -161,8 +175,8 @@ STEP transmit(struct __sk_buff *skb, struct packet *packet, struct way *way, __u
 	return SENT;
 }
 
-/* Every segment of an offloaded packet needs a packet 1+1 number of its own, so the packet goes
- * through a veth pair that cuts it up. The rest of TCP goes the same way, to stay in order. */
+/* Sends an offloaded packet through a veth pair that cuts it up, for each segment to be numbered or
+ * fragmented by itself. The rest of TCP goes the same way, to stay in order. */
 INLINE bool take_detour(struct __sk_buff *skb, struct packet *packet)
 {
 	struct settings *all = settings();
@@ -183,14 +197,9 @@ STEP egress(struct __sk_buff *skb, struct packet *packet, struct way *way, struc
 		return DROP_KERNEL;
 	struct way second = *way, *other = 0;
 	int outcome = follow(skb, packet, way, entry);
-	if (outcome == GO_ON)
-		outcome = check_link(packet, way);
-
 	if (way->bridged && outcome != PUNT_TOO_BIG) {
 		second.side = 1;
 		int its_outcome = follow(skb, packet, &second, entry);
-		if (its_outcome == GO_ON)
-			its_outcome = check_link(packet, &second);
 		if (outcome != GO_ON || its_outcome == PUNT_TOO_BIG) {
 			outcome = its_outcome;
 			*way = second;

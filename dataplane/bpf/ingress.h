@@ -45,10 +45,11 @@ STEP terminate(struct __sk_buff *skb, struct packet *packet, struct way *way, st
 {
 	if (!packet || !way || !entry)
 		return DROP_KERNEL;
-	bool numbered = entry->action == DEDUPLICATE && !packet->is_oam;
+	/* The daemon answers a packet whose number has been taken off, unless it had a router alert. */
+	bool numbered = entry->action == DEDUPLICATE && !packet->is_oam && (packet->ifindex || way->alert);
 	__be32 number = 0;
 	if (numbered) {
-		if (bpf_skb_load_bytes(skb, ETH_HLEN + packet->payload, &number, 4))
+		if (!load(skb, packet->payload, &number, 1))
 			return DROP_MALFORMED;
 		packet->payload += 4;
 		read_payload(skb, packet, way);
@@ -73,11 +74,10 @@ INLINE struct entry *label_entry(__u32 space, __u32 label)
 	return bpf_map_lookup_elem(&entries, &key);
 }
 
-/* Takes off the top label. GO_ON means that it ended here. */
-STEP switch_label(struct __sk_buff *skb, struct packet *packet, struct way *way)
+/* Takes off the top label. GO_ON means that it ended here, FOUND_ENTRY that `*onward` replaces it. */
+INLINE int take_label(struct __sk_buff *skb, struct packet *packet, struct way *way,
+		      struct entry **onward)
 {
-	if (!packet || !way)
-		return DROP_KERNEL;
 	struct settings *all = settings();
 	__u32 *top = top_of(way);
 	if (!all || !top)
@@ -118,12 +118,17 @@ STEP switch_label(struct __sk_buff *skb, struct packet *packet, struct way *way)
 			return PUNT_TTL_EXPIRED;
 		way->ttl = ttl - 1;
 		way->swapping = 1 + exp;
-		return egress(skb, packet, way, entry);
+		*onward = entry;
+		return FOUND_ENTRY;
 	}
 	packet->marked = model == UNIFORM;
 	packet->marked_classes = class_map;
 	packet->marked_exp = exp;
-	int outcome = entry ? terminate(skb, packet, way, entry) : GO_ON;
+	int outcome = GO_ON;
+	if (entry && entry->action != POP)
+		outcome = terminate(skb, packet, way, entry);
+	else if (entry && !admit(packet, entry, true))
+		outcome = DROP_SUPPRESSED;
 	/* Undecremented: the next level, or the kernel, counts this hop. */
 	if (model == UNIFORM)
 		copy_ttl_down(way, ttl);
@@ -144,11 +149,9 @@ INLINE bool is_hop_by_hop(struct packet *packet)
 	return ip[24] == 0xFF || (ip[24] == 0xFE && (ip[25] & 0xC0) == 0x80);
 }
 
-/* Forwards an IP packet that has no label, or none left. */
-STEP route(struct __sk_buff *skb, struct packet *packet, struct way *way)
+/* Looks up an IP packet that has no label, or none left. With FOUND_ENTRY, `*onward` takes it. */
+INLINE int match_prefix(struct packet *packet, struct way *way, struct entry **onward)
 {
-	if (!packet || !way)
-		return DROP_KERNEL;
 	if (!packet->version)
 		return DROP_MALFORMED;
 	if (packet->is_echo)
@@ -176,5 +179,31 @@ STEP route(struct __sk_buff *skb, struct packet *packet, struct way *way)
 		way->ip_ttl--;
 	}
 	way->ttl = way->ip_ttl;
-	return egress(skb, packet, way, entry);
+	*onward = entry;
+	return FOUND_ENTRY;
+}
+
+STEP switch_label(struct __sk_buff *skb, struct packet *packet, struct way *way)
+{
+	struct entry *entry = 0;
+	int outcome = packet && way ? take_label(skb, packet, way, &entry) : DROP_KERNEL;
+	return entry ? egress(skb, packet, way, entry) : outcome;
+}
+
+STEP route(struct __sk_buff *skb, struct packet *packet, struct way *way)
+{
+	struct entry *entry = 0;
+	int outcome = packet && way ? match_prefix(packet, way, &entry) : DROP_KERNEL;
+	return entry ? egress(skb, packet, way, entry) : outcome;
+}
+
+/* Both stages, for any packet. */
+INLINE int forward(struct __sk_buff *skb, struct packet *packet, struct way *way)
+{
+	int outcome = GO_ON;
+	for (int level = 0; level < MAX_DEPTH && way->depth && outcome == GO_ON; level++)
+		outcome = switch_label(skb, packet, way);
+	if (outcome == GO_ON)
+		outcome = route(skb, packet, way);
+	return outcome == DELIVER && packet->depth ? deliver(skb, packet, way) : outcome;
 }

@@ -1,4 +1,8 @@
-/* What the programs share with user space. src/abi.rs has the same layouts. */
+/* What the programs share with user space. src/abi.rs has the same layouts.
+ *
+ * A newer daemon loads its programs over these tables while they forward. Whoever changes the form
+ * or the meaning of one must see to `FILTER_NAME` in src/programs.rs.
+ */
 #pragma once
 
 #include <linux/bpf.h>
@@ -37,6 +41,7 @@ enum outcome {
 	/* An injected packet turned out to be the kernel's, which only a socket can give it to. */
 	HAND_BACK = COUNTED_OUTCOMES,
 	GO_ON,
+	FOUND_ENTRY,
 	INTO_TUNNEL,
 	DELIVER,
 	SENT,
@@ -173,6 +178,8 @@ TABLE(groups, HASH, struct key, union selection, 1, BPF_F_NO_PREALLOC);
 TABLE(sequences, HASH, __u32, __u64, 16384, BPF_F_NO_PREALLOC);
 /* The MPLS interfaces, each with whether its own label space is in use. */
 TABLE(interfaces, HASH, __u32, __u32, 4096, BPF_F_NO_PREALLOC);
+/* By index, whether it is one of those without such a space. This only saves looking there. */
+TABLE(plain_ports, ARRAY, __u32, __u32, 1024, 0);
 TABLE(next_hops, ARRAY, __u32, struct next_hop, 4096, 0);
 TABLE(class_maps, ARRAY, __u32, struct classes, 255, 0);
 TABLE(router, ARRAY, __u32, struct settings, 1, 0);

@@ -6,7 +6,9 @@
 #include "maps.h"
 
 /* The verifier checks a global function once, apart from its callers, which keeps the programs far
- * from its limits. The price is that every pointer argument has to be tested. */
+ * from its limits. The price is that every pointer argument has to be tested, and the call itself:
+ * what shortcut.h needs is inline. A chain of calls has 512 bytes of stack, and Linux 6.1 rounds
+ * each frame up to 32: a chain that a later kernel takes may be too deep there. */
 #define STEP __noinline int
 #define INLINE static __always_inline
 
@@ -152,6 +154,26 @@ INLINE bool admit(struct packet *packet, struct entry *entry, bool count)
 	return true;
 }
 
+/* Copies `count` words from `offset` octets behind the Ethernet header, if the packet has them. */
+INLINE bool load(struct __sk_buff *skb, __u32 offset, __u32 *to, const int count)
+{
+	__u32 *from = (void *)(long)skb->data + ETH_HLEN + (opaque(offset) & 0xFC);
+	if ((void *)(from + count) > (void *)(long)skb->data_end)
+		return !bpf_skb_load_bytes(skb, ETH_HLEN + offset, to, 4 * count);
+#pragma unroll
+	for (int index = 0; index < count; index++)
+		to[index] = ((volatile __u32 *)from)[index];
+	return true;
+}
+
+INLINE void end_stack(struct packet *packet, struct way *way, __u32 depth, __u32 shim)
+{
+	way->stack[0] = shim & ~BOTTOM;
+	packet->depth = way->depth = depth;
+	packet->payload = 4 * depth;
+	packet->is_oam = LABEL(shim) == OAM_ALERT;
+}
+
 STEP read_stack(struct __sk_buff *skb, struct packet *packet, struct way *way)
 {
 	if (!packet || !way)
@@ -163,59 +185,71 @@ STEP read_stack(struct __sk_buff *skb, struct packet *packet, struct way *way)
 		shim = bpf_ntohl(shim);
 		for (__u32 over = depth - 1; over > 0; over--)
 			*(volatile __u32 *)&way->stack[over] = way->stack[over - 1];
-		way->stack[0] = shim & ~BOTTOM;
 		if (shim & BOTTOM) {
-			packet->depth = way->depth = depth;
-			packet->payload = 4 * depth;
-			packet->is_oam = LABEL(shim) == OAM_ALERT;
+			end_stack(packet, way, depth, shim);
 			return GO_ON;
 		}
+		way->stack[0] = shim;
 	}
 	return DROP_TOO_DEEP;
 }
 
 /* Reads what lies at `packet->payload`. */
-STEP read_payload(struct __sk_buff *skb, struct packet *packet, struct way *way)
+INLINE void read_payload(struct __sk_buff *skb, struct packet *packet, struct way *way)
 {
-	if (!packet || !way)
-		return DROP_KERNEL;
-	__u32 start = ETH_HLEN + packet->payload;
+	__u32 start = packet->payload;
 	__u8 *ip = packet->ip.bytes;
 	__u32 *words = packet->ip.words;
 	packet->longest = packet->length - packet->payload;
 	packet->segments = 1;
 	packet->version = packet->is_echo = 0;
-	if (packet->is_oam || bpf_skb_load_bytes(skb, start, ip, 20))
-		return GO_ON;
+	if (packet->is_oam || !load(skb, start, words, 5))
+		return;
 
 	if (ip[0] >= 0x45 && ip[0] <= 0x4F) {
 		packet->version = 4;
 		packet->protocol = ip[9];
 		packet->is_echo = ip[16] == 127;
 		way->ip_ttl = ip[8];
-	} else if (ip[0] >> 4 == 6 && !bpf_skb_load_bytes(skb, start + 20, ip + 20, 20)) {
+	} else if (ip[0] >> 4 == 6 && load(skb, start + 20, words + 5, 5)) {
 		packet->version = 6;
 		packet->protocol = ip[6];
 		packet->is_echo = !words[6] && !words[7] && words[8] == bpf_htonl(0xFFFF) && ip[36] == 127;
 		way->ip_ttl = ip[7];
 	} else {
-		return GO_ON;
+		return;
 	}
 	way->ip_dscp = ip_dscp(packet);
 
 	__u32 segment = skb->gso_size;
 	if (segment) {
 		__u32 headers = ip_header_length(packet);
-		__u8 data_offset = 2 << 4; /* UDP's two words */
+		__be32 data_offset = bpf_htonl(2 << 28); /* UDP's two words */
 		if (packet->protocol == IPPROTO_TCP)
-			bpf_skb_load_bytes(skb, start + headers + 12, &data_offset, 1);
-		headers += (data_offset >> 4) * 4;
+			load(skb, start + headers + 12, &data_offset, 1);
+		headers += (bpf_ntohl(data_offset) >> 28) * 4;
 		if (headers + segment < packet->longest) {
 			packet->segments = (packet->longest - headers + segment - 1) / segment;
 			packet->longest = headers + segment;
 		}
 	}
-	return GO_ON;
+}
+
+/* The ethertype is the frame's: skb->protocol is stale after a push. */
+INLINE int parse(struct __sk_buff *skb, struct packet *packet, struct way *way, __be16 protocol)
+{
+	bool labelled = protocol == bpf_htons(ETH_P_MPLS_UC);
+	packet->length = skb->len - ETH_HLEN;
+	if (labelled) {
+		__u32 shim;
+		int outcome = GO_ON;
+		if (load(skb, 0, &shim, 1) && bpf_ntohl(shim) & BOTTOM)
+			end_stack(packet, way, 1, bpf_ntohl(shim));
+		else if ((outcome = read_stack(skb, packet, way)) != GO_ON)
+			return outcome;
+	}
+	read_payload(skb, packet, way);
+	return labelled || packet->version == (protocol == bpf_htons(ETH_P_IP) ? 4 : 6) ? GO_ON : DELIVER;
 }
 
 INLINE __u32 mix(__u32 hash, __u32 word)
@@ -246,8 +280,7 @@ STEP flow_hash(struct __sk_buff *skb, struct packet *packet, struct way *way)
 		for (int index = 2; index < 10; index++)
 			hash = mix(hash, bpf_ntohl(packet->ip.words[index]));
 	}
-	__u32 transport = ETH_HLEN + packet->payload + ip_header_length(packet);
-	if (has_ports && !bpf_skb_load_bytes(skb, transport, &ports, 4))
+	if (has_ports && load(skb, packet->payload + ip_header_length(packet), &ports, 1))
 		hash = mix(hash, bpf_ntohl(ports));
 	return mix(hash, packet->protocol);
 }

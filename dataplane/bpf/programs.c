@@ -7,41 +7,16 @@
 
 #include <linux/pkt_cls.h>
 
-#include "ingress.h"
 #include "punt.h"
+#include "shortcut.h"
 
 #define PACKET_HOST 0
 #define NEW_WAY { .pipe_class = NO_CLASS, .branch = ANY_BRANCH }
 
-/* The ethertype is the frame's: skb->protocol is stale after a push. */
-STEP parse(struct __sk_buff *skb, struct packet *packet, struct way *way, __u32 protocol)
-{
-	if (!packet || !way)
-		return DROP_KERNEL;
-	packet->length = skb->len - ETH_HLEN;
-	if (protocol == bpf_htons(ETH_P_MPLS_UC)) {
-		int outcome = read_stack(skb, packet, way);
-		return outcome == GO_ON ? read_payload(skb, packet, way) : outcome;
-	}
-	read_payload(skb, packet, way);
-	return packet->version == (protocol == bpf_htons(ETH_P_IP) ? 4 : 6) ? GO_ON : DELIVER;
-}
-
-INLINE int forward(struct __sk_buff *skb, struct packet *packet, struct way *way)
-{
-	int outcome = GO_ON;
-	for (int level = 0; level < MAX_DEPTH && way->depth && outcome == GO_ON; level++)
-		outcome = switch_label(skb, packet, way);
-	if (outcome == GO_ON)
-		outcome = route(skb, packet, way);
-	if (outcome != DELIVER || !packet->depth)
-		return outcome;
-	set_priority(skb, packet, way);
-	return reshape(skb, packet, way) == GO_ON ? DELIVER : DROP_KERNEL;
-}
-
 INLINE int conclude(struct __sk_buff *skb, struct packet *packet, __u32 outcome)
 {
+	if (outcome == PUNT_TOO_BIG)
+		outcome = oversize(skb, packet);
 	if (outcome == SENT)
 		return TC_ACT_REDIRECT;
 	if (outcome == DELIVER)
@@ -58,6 +33,18 @@ INLINE bool is_ip(__u32 protocol)
 	return protocol == bpf_htons(ETH_P_IP) || protocol == bpf_htons(ETH_P_IPV6);
 }
 
+/* Whether the packet came by an MPLS interface. If so, this sets its label space. */
+INLINE bool accepts_labels(struct packet *packet)
+{
+	__u32 ifindex = packet->ifindex, *is_plain = bpf_map_lookup_elem(&plain_ports, &ifindex);
+	if (is_plain && *is_plain)
+		return true;
+	__u32 *has_own_space = bpf_map_lookup_elem(&interfaces, &ifindex);
+	if (has_own_space && *has_own_space)
+		packet->space = ifindex;
+	return has_own_space;
+}
+
 /* Packets that arrive. */
 SEC("classifier")
 int sb_ingress(struct __sk_buff *skb)
@@ -72,16 +59,15 @@ int sb_ingress(struct __sk_buff *skb)
 	struct way way = NEW_WAY;
 	int outcome = parse(skb, &packet, &way, protocol);
 	if (labelled || packet.is_echo) {
-		__u32 *has_own_space = bpf_map_lookup_elem(&interfaces, &ifindex);
-		if (!has_own_space)
+		if (!accepts_labels(&packet))
 			outcome = labelled ? DROP_NOT_MPLS_INTERFACE : DELIVER;
-		else if (*has_own_space)
-			packet.space = ifindex;
 	} else {
 		struct settings *all = settings();
 		packet.counted = all && all->detour_out == ifindex;
 	}
-	return conclude(skb, &packet, outcome == GO_ON ? forward(skb, &packet, &way) : outcome);
+	if (outcome == GO_ON)
+		outcome = packet.depth <= 1 ? shortcut(skb, &packet, &way) : forward(skb, &packet, &way);
+	return conclude(skb, &packet, outcome);
 }
 
 /* Packets that leave, of which those that this router made itself may belong in an LSP. */

@@ -1,13 +1,14 @@
 /* Handing packets to user space. Each queue has a rate of its own, so none can crowd out another. */
 #pragma once
 
-#include "packet.h"
+#include "egress.h"
 
 #define SECOND 1000000000ULL
 /* A ring's records have a size that is fixed at compile time. */
 #define SMALL 104
 #define ORDINARY 1600
 #define JUMBO 9728
+#define DONT_FRAGMENT 0x4000
 
 INLINE bool within_rate(__u32 queue, __u64 now, __u64 per_second, __u64 burst)
 {
@@ -36,6 +37,22 @@ INLINE bool enqueue(struct __sk_buff *skb, void *queue, struct punt *punt, const
 		bpf_skb_load_bytes(skb, ETH_HLEN, record + 1, captured + 1);
 	bpf_ringbuf_submit(record, 0);
 	return true;
+}
+
+/* What becomes of a packet that is too big. The daemon fragments IPv4 without DF, but only what a
+ * queue holds whole, and it would make one datagram of an offloaded packet's several. */
+STEP oversize(struct __sk_buff *skb, struct packet *packet)
+{
+	if (!packet)
+		return DROP_KERNEL;
+	if (packet->version != 4 || packet->ip.halves[3] & bpf_htons(DONT_FRAGMENT))
+		return PUNT_TOO_BIG;
+	bool is_offloaded = packet->segments > 1;
+	if (is_offloaded && take_detour(skb, packet))
+		return SENT;
+	if (packet->length > JUMBO || (is_offloaded && packet->protocol != IPPROTO_TCP))
+		return DROP_KERNEL;
+	return PUNT_TOO_BIG;
 }
 
 /* Gives the outcome to count: the punt's, or DROP_PUNT_LIMIT. */

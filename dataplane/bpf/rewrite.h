@@ -23,6 +23,22 @@ INLINE __u32 header_length(struct way *way)
 	return 4 * (way->depth + way->sequenced);
 }
 
+INLINE __be16 ip_ethertype(struct packet *packet)
+{
+	return bpf_htons(packet->version == 6 ? ETH_P_IPV6 : ETH_P_IP);
+}
+
+/* Takes off `count` VLAN tags that the kernel has not been told of. It keeps one tag beside the
+ * frame, so it takes two more before it sees any in it. */
+INLINE bool pop_tags(struct __sk_buff *skb, __u32 count)
+{
+	long failed = bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0);
+	failed |= bpf_skb_vlan_push(skb, bpf_htons(ETH_P_8021Q), 0);
+	for (__u32 index = 0; index < MAX_DEPTH + 3 && opaque(index) < count + 2; index++)
+		failed |= bpf_skb_vlan_pop(skb);
+	return !failed;
+}
+
 /* Takes `words` words from behind the Ethernet header, and sets skb->protocol.
  *
  * No helper pops a label or sets the protocol, but popping a VLAN tag does both, so the words are
@@ -38,35 +54,42 @@ STEP strip(struct __sk_buff *skb, __u32 words, __u32 protocol)
 		failed |= bpf_skb_store_bytes(skb, 2 * ETH_ALEN + 4 * index, &type, 2,
 					      index ? BPF_F_RECOMPUTE_CSUM : 0);
 	}
-	/* The kernel keeps one tag beside the frame, so it takes two more before it sees any in it. */
-	failed |= bpf_skb_vlan_push(skb, tag, 0);
-	failed |= bpf_skb_vlan_push(skb, tag, 0);
-	for (__u32 index = 0; index < MAX_DEPTH + 3 && opaque(index) < words + 2; index++)
-		failed |= bpf_skb_vlan_pop(skb);
-	return failed ? DROP_KERNEL : GO_ON;
+	return !failed && pop_tags(skb, words) ? GO_ON : DROP_KERNEL;
 }
 
-INLINE bool store_ip(struct __sk_buff *skb, struct packet *packet, struct way *way)
+/* The ones' complement sum of the halves. */
+INLINE __u16 fold(__u32 sum)
+{
+	sum = (sum & 0xFFFF) + (sum >> 16);
+	return sum + (sum >> 16);
+}
+
+/* Puts the way's TTL and DSCP into the copy of the IP header, and says whether that changed it. */
+INLINE bool update_ip(struct packet *packet, struct way *way)
 {
 	__u8 *ip = packet->ip.bytes;
 	__u16 *halves = packet->ip.halves;
-	__u32 start = ETH_HLEN + packet->payload;
 	if (way->ip_ttl == (packet->version == 4 ? ip[8] : ip[7]) && way->ip_dscp == ip_dscp(packet))
-		return true;
+		return false;
 	if (packet->version == 6) {
 		ip[0] = 0x60 | way->ip_dscp >> 2;
 		ip[1] = way->ip_dscp << 6 | (ip[1] & 0x3F);
 		ip[7] = way->ip_ttl;
-		return !bpf_skb_store_bytes(skb, start, ip, 8, BPF_F_RECOMPUTE_CSUM);
+		return true;
 	}
 	/* RFC 1624. */
 	__u32 sum = (__u16)~halves[5] + (__u16)~halves[0] + (__u16)~halves[4];
-	ip[1] = way->ip_dscp << 2 | (ip[1] & 3);
-	ip[8] = way->ip_ttl;
-	sum += halves[0] + halves[4];
-	sum = (sum & 0xFFFF) + (sum >> 16);
-	halves[5] = ~(sum + (sum >> 16));
-	return !bpf_skb_store_bytes(skb, start, ip, 12, 0);
+	halves[0] = (halves[0] & bpf_htons(0xFF03)) | bpf_htons(way->ip_dscp << 2 & 0xFF);
+	halves[4] = (halves[4] & bpf_htons(0x00FF)) | bpf_htons(way->ip_ttl << 8);
+	halves[5] = ~fold(sum + halves[0] + halves[4]);
+	return true;
+}
+
+/* Only IPv4's header has a checksum that keeps the packet's sum as it was. */
+INLINE bool store_ip(struct __sk_buff *skb, struct packet *packet)
+{
+	__u64 flags = packet->version == 6 ? BPF_F_RECOMPUTE_CSUM : 0;
+	return !bpf_skb_store_bytes(skb, ETH_HLEN + packet->payload, packet->ip.bytes, 12, flags);
 }
 
 /* Makes room for the way's labels, and writes its TTL and DSCP into the IP header. */
@@ -82,7 +105,7 @@ STEP reshape(struct __sk_buff *skb, struct packet *packet, struct way *way)
 	if (packet->side_sent)
 		excess = 0;
 
-	__be16 protocol = bpf_htons(!bare ? ETH_P_MPLS_UC : packet->version == 6 ? ETH_P_IPV6 : ETH_P_IP);
+	__be16 protocol = bare ? ip_ethertype(packet) : bpf_htons(ETH_P_MPLS_UC);
 	if ((excess || (!want && skb->protocol != protocol)) && strip(skb, excess / 4, protocol) != GO_ON)
 		return DROP_KERNEL;
 	have -= excess;
@@ -90,7 +113,14 @@ STEP reshape(struct __sk_buff *skb, struct packet *packet, struct way *way)
 	if (want > have && bpf_skb_change_head(skb, want - have, 0))
 		return DROP_KERNEL;
 	packet->payload = want;
-	return !packet->version || store_ip(skb, packet, way) ? GO_ON : DROP_KERNEL;
+	return !packet->version || !update_ip(packet, way) || store_ip(skb, packet) ? GO_ON : DROP_KERNEL;
+}
+
+/* Leaves a packet whose labels have all ended to the kernel. */
+INLINE int deliver(struct __sk_buff *skb, struct packet *packet, struct way *way)
+{
+	set_priority(skb, packet, way);
+	return reshape(skb, packet, way) == GO_ON ? DELIVER : DROP_KERNEL;
 }
 
 /* Writes the Ethernet header, the labels and any packet 1+1 number into the room made for them. */
@@ -101,15 +131,13 @@ STEP address(struct __sk_buff *skb, struct packet *packet, struct way *way, stru
 		return DROP_KERNEL;
 	struct {
 		__u16 alignment;
-		__u16 macs[ETH_ALEN];
 		__be16 protocol;
 		__be32 words[MAX_DEPTH + 1];
 	} header = {};
-	__builtin_memcpy(header.macs, __builtin_assume_aligned(hop->macs, 4), 2 * ETH_ALEN);
 	__u64 depth = opaque(way->depth);
 	if (depth > MAX_DEPTH)
 		return DROP_KERNEL;
-	header.protocol = bpf_htons(depth ? ETH_P_MPLS_UC : packet->version == 6 ? ETH_P_IPV6 : ETH_P_IP);
+	header.protocol = depth ? bpf_htons(ETH_P_MPLS_UC) : ip_ethertype(packet);
 #pragma unroll
 	for (__u32 at = 0; at <= MAX_DEPTH; at++) {
 		__u64 index = opaque(depth - 1 - at);
@@ -120,9 +148,9 @@ STEP address(struct __sk_buff *skb, struct packet *packet, struct way *way, stru
 		if (opaque(index) >= MAX_DEPTH)
 			break;
 	}
-	__u64 length = ETH_HLEN + 4 * ((opaque(depth) & 15) + (way->sequenced & 1));
-	if (length > ETH_HLEN + sizeof(header.words))
+	__u64 length = 2 + 4 * ((opaque(depth) & 15) + (way->sequenced & 1));
+	if (length > 2 + sizeof(header.words) || bpf_skb_store_bytes(skb, 0, hop->macs, 2 * ETH_ALEN, 0))
 		return DROP_KERNEL;
 	set_priority(skb, packet, way);
-	return bpf_skb_store_bytes(skb, 0, header.macs, length, 0) ? DROP_KERNEL : GO_ON;
+	return bpf_skb_store_bytes(skb, 2 * ETH_ALEN, &header.protocol, length, 0) ? DROP_KERNEL : GO_ON;
 }

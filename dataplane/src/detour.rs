@@ -2,7 +2,7 @@
 //!
 //! It does two jobs. The kernel sends nothing to a destination that it has no route for, so the
 //! prefixes of tunnels get a route into the pair, where the egress program finds the packets. And
-//! the pair cuts offloaded packets into segments, which packet 1+1 has to number one by one.
+//! the pair cuts offloaded packets into segments, to be numbered or fragmented one by one.
 
 use std::io;
 

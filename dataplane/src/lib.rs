@@ -30,6 +30,7 @@ mod report;
 mod sockets;
 mod tables;
 mod tamper;
+mod tcx;
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;
@@ -68,11 +69,14 @@ pub struct Options {
     pub max_labels: u32,
     /// How many prefixes there can be. Unused ones cost nothing.
     pub max_prefixes: u32,
+    /// Attaches the programs by tcx where the kernel has it, and not as tc filters. That is faster,
+    /// but no other program's filter can then see a packet before they do.
+    pub tcx: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { max_labels: 1 << 18, max_prefixes: 1 << 22 }
+        Self { max_labels: 1 << 18, max_prefixes: 1 << 22, tcx: false }
     }
 }
 
@@ -102,18 +106,19 @@ struct Shared {
 }
 
 impl Dataplane {
-    /// Loads the programs into the caller's network namespace, or takes over those that an earlier
-    /// run left there, if it had the same programs and sizes. Its entries then go on forwarding,
-    /// marked stale, until they are installed again or [swept](Self::sweep).
+    /// Loads the programs into the caller's network namespace. They take over the tables that an
+    /// earlier run left there, if those have the same layout and sizes. Its entries then go on
+    /// forwarding, marked stale, until they are installed again or [swept](Self::sweep).
     pub fn open(options: &Options) -> Result<Self> {
         preflight::check_privileges()?;
         let claim = claim_namespace()?;
         let mut netlink = Netlink::open().doing("open a routing socket")?;
-        let (programs, inherited) = match Programs::find(&mut netlink)? {
-            Some(programs) if programs.has_sizes_of(options)? => (programs, true),
-            _ => (Programs::load(options)?, false),
+        let earlier = match Programs::find(&mut netlink)? {
+            Some(programs) if programs.has_sizes_of(options)? => Some(programs),
+            _ => None,
         };
-        let mut filters = Filters::new(netlink, programs, inherited)?;
+        let (programs, inherited) = (Programs::load(options, earlier.as_ref())?, earlier.is_some());
+        let mut filters = Filters::new(netlink, programs, inherited, options.tcx)?;
         let detour = detour::ensure(&mut filters.netlink).map_err(preflight::no_veth)?;
         detour.into_iter().try_for_each(|end| filters.attach(end)).doing("attach a tc filter")?;
 

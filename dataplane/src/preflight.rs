@@ -23,9 +23,11 @@ pub fn preflight() -> Result<()> {
     let trial = || {
         unshare(CloneFlags::CLONE_NEWNET)
             .map_err(|error| Error::unsupported("make a namespace", "CONFIG_NET_NS", &error))?;
-        let programs = Programs::load(&Options { max_labels: 1, max_prefixes: 1 })?;
+        let programs =
+            Programs::load(&Options { max_labels: 1, max_prefixes: 1, tcx: false }, None)?;
         let netlink = Netlink::open().doing("open a routing socket")?;
-        detour::ensure(&mut Filters::new(netlink, programs, false)?.netlink).map_err(no_veth)?;
+        detour::ensure(&mut Filters::new(netlink, programs, false, false)?.netlink)
+            .map_err(no_veth)?;
         Ok(())
     };
     thread::spawn(trial).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))

@@ -2,11 +2,12 @@
 //!
 //! Nothing is pinned, since a container's or `ip netns exec`'s `/sys/fs/bpf` does not last. The
 //! filters keep the programs alive and the programs their maps, so the way back to the tables is
-//! through the filters on the loopback device.
+//! through the filters on the loopback device. A daemon loads its own programs over the tables that
+//! it finds there, so forwarding goes on through an upgrade too.
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 
 use aya::maps::{Map, MapData, MapError, MapInfo};
 use aya::programs::{ProgramFd, ProgramInfo, SchedClassifier, loaded_programs};
@@ -16,12 +17,14 @@ use switchback_mpls::InterfaceId;
 use crate::error::{Doing, Error, Result};
 use crate::netlink::filters::{self, Hook, Qdisc};
 use crate::netlink::{links, socket::Netlink};
+use crate::tcx::Tcx;
 use crate::{LOOPBACK, Options, detour};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
-const FILTER_NAME: &str = concat!("switchback-", env!("PROGRAMS_FINGERPRINT"));
+/// The number is that of the tables' layout. Tables under another are not taken over.
+const FILTER_NAME: &str = "switchback-layout-1";
 /// In the order of [`Hook::ANCHORS`].
-const NAMES: [&str; 3] = ["sb_ingress", "sb_egress", "sb_inject"];
+pub(crate) const NAMES: [&str; 3] = ["sb_ingress", "sb_egress", "sb_inject"];
 
 /// The loaded programs.
 #[derive(Debug)]
@@ -37,10 +40,13 @@ pub(crate) struct Filters {
     programs: Programs,
     /// Where we added the qdisc, and so may remove it.
     own_qdiscs: BTreeSet<InterfaceId>,
+    tcx: Tcx,
+    uses_tcx: bool,
 }
 
 impl Programs {
-    pub(crate) fn load(options: &Options) -> Result<Self> {
+    /// Loads the programs, with new tables or over those of `earlier`.
+    pub(crate) fn load(options: &Options, earlier: Option<&Self>) -> Result<Self> {
         let refused = |error: &dyn std::error::Error| {
             let needs = "Linux 6.1 or later, with CONFIG_BPF_SYSCALL and CONFIG_NET_CLS_BPF";
             Error::unsupported("load the forwarding programs", needs, error)
@@ -52,6 +58,13 @@ impl Programs {
             .map_max_entries("groups", (options.max_labels / 4).max(1024))
             .load(OBJECT)
             .map_err(|error| refused(&error))?;
+        if let Some(earlier) = earlier {
+            for (name, map) in object.maps_mut() {
+                if let Some(&id) = earlier.maps.get(name) {
+                    substitute(map, &MapData::from_id(id)?)?;
+                }
+            }
+        }
         let mut infos = Vec::new();
         for name in NAMES {
             let program =
@@ -65,12 +78,12 @@ impl Programs {
         programs
     }
 
-    /// The programs that a daemon built from the same source has left in this network namespace.
+    /// The programs that an earlier run has left in this network namespace, if we know its tables.
     pub(crate) fn find(netlink: &mut Netlink) -> Result<Option<Self>> {
         let mut infos = Vec::new();
         for hook in Hook::ANCHORS {
             let found = hook.find(netlink, LOOPBACK).doing("read the tc filters")?;
-            let Some((_, id)) = found.filter(|(name, _)| name == FILTER_NAME) else {
+            let Some((_, id)) = found.filter(|(name, _)| has_our_layout(name)) else {
                 return Ok(None);
             };
             let Some(info) = loaded_programs().flatten().find(|info| info.id() == id) else {
@@ -110,9 +123,15 @@ impl Programs {
 }
 
 impl Filters {
-    /// Anchors the programs. Unless they are `inherited`, whatever an earlier run left goes first.
-    pub(crate) fn new(netlink: Netlink, programs: Programs, inherited: bool) -> Result<Self> {
-        let mut filters = Self { netlink, programs, own_qdiscs: BTreeSet::new() };
+    /// Anchors the programs. Unless their tables are `inherited`, what an earlier run left goes first.
+    pub(crate) fn new(
+        netlink: Netlink,
+        programs: Programs,
+        inherited: bool,
+        uses_tcx: bool,
+    ) -> Result<Self> {
+        let tcx = Tcx::open().doing("open the network namespace")?;
+        let mut filters = Self { netlink, programs, own_qdiscs: BTreeSet::new(), tcx, uses_tcx };
         if !inherited {
             filters.remove_all()?;
         }
@@ -135,7 +154,24 @@ impl Filters {
         &self.programs
     }
 
+    /// An earlier run may have attached in the other way, which is undone once this one works.
     pub(crate) fn attach(&mut self, id: InterfaceId) -> io::Result<()> {
+        if self.uses_tcx && self.tcx.attach(id, &self.programs.fds)? {
+            return self.remove_filters(id);
+        }
+        if std::mem::take(&mut self.uses_tcx) {
+            tracing::warn!("this kernel has no tcx, which came with Linux 6.6: using tc filters");
+        }
+        self.add_filters(id)?;
+        self.tcx.detach(id)
+    }
+
+    pub(crate) fn detach(&mut self, id: InterfaceId) -> io::Result<()> {
+        self.remove_filters(id)?;
+        self.tcx.detach(id)
+    }
+
+    fn add_filters(&mut self, id: InterfaceId) -> io::Result<()> {
         let qdisc = self.ensure_qdisc(id)?;
         self.add(id, Hook::INGRESS, 0)?;
         if qdisc == Qdisc::IngressOnly {
@@ -149,7 +185,7 @@ impl Filters {
         self.add(id, Hook::EGRESS, 1)
     }
 
-    pub(crate) fn detach(&mut self, id: InterfaceId) -> io::Result<()> {
+    fn remove_filters(&mut self, id: InterfaceId) -> io::Result<()> {
         let hooks =
             if id == LOOPBACK { &Hook::ANCHORS[..] } else { &[Hook::INGRESS, Hook::EGRESS] };
         hooks.iter().try_for_each(|hook| hook.detach(&mut self.netlink, id))?;
@@ -181,6 +217,30 @@ impl Filters {
     }
 }
 
+/// Version 0.1.0 has the first layout, and names its filters for a hash of their source.
+fn has_our_layout(filter: &str) -> bool {
+    let is_hash = |rest: &str| rest.len() == 8 && u32::from_str_radix(rest, 16).is_ok();
+    filter == FILTER_NAME || filter.strip_prefix("switchback-").is_some_and(is_hash)
+}
+
+/// Makes programs that are yet to be loaded use `old` in place of `new`. Their instructions hold the
+/// number of its descriptor, and aya has no way to give them another but a pinned file.
+#[allow(unsafe_code, reason = "aya gives only a shared borrow of the descriptor")]
+fn substitute(new: &mut Map, old: &MapData) -> Result<()> {
+    let (Map::Array(new)
+    | Map::HashMap(new)
+    | Map::LpmTrie(new)
+    | Map::PerCpuArray(new)
+    | Map::RingBuf(new)) = new
+    else {
+        return Err(Error::NotFound("an eBPF map is of an unknown kind"));
+    };
+    let [old, new] = [old, new].map(|map| map.fd().as_fd().as_raw_fd());
+    // SAFETY: both are open, and `new` is borrowed exclusively and stays an open map.
+    let result = unsafe { libc::dup3(old, new, libc::O_CLOEXEC) };
+    nix::errno::Errno::result(result).map(drop).doing("take over an eBPF map")
+}
+
 /// aya parses the kernel's BTF, needed or not, and glibc would keep those megabytes for ever. Having
 /// seen them freed, it would also keep blocks that large in its heap from then on, where each table
 /// that grows leaves its old copy behind. Setting the threshold to its default prevents that.
@@ -191,5 +251,79 @@ fn return_freed_memory() {
     unsafe {
         libc::mallopt(libc::M_MMAP_THRESHOLD, 128 << 10);
         libc::malloc_trim(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use aya::maps;
+    use aya::maps::MapType::{Array, Hash, LpmTrie, PerCpuArray, RingBuf};
+    use nix::sched::{CloneFlags, unshare};
+    use switchback_mpls::fib::{Action, Change, Key};
+    use switchback_mpls::{Label, Model};
+
+    use super::*;
+    use crate::Dataplane;
+
+    /// Gives the filters on the loopback device another name, and the programs that they hold.
+    fn rename_anchors(name: &str) -> anyhow::Result<Programs> {
+        let mut netlink = Netlink::open()?;
+        let programs = Programs::find(&mut netlink)?.ok_or(Error::NotFound("no programs"))?;
+        for (hook, program) in Hook::ANCHORS.into_iter().zip(&programs.fds) {
+            hook.attach(&mut netlink, LOOPBACK, program.as_fd(), name)?;
+        }
+        Ok(programs)
+    }
+
+    #[test]
+    fn the_tables_of_0_1_0_are_taken_over_and_those_of_another_layout_are_not() -> anyhow::Result<()>
+    {
+        // Each test has a thread, and so this namespace, to itself.
+        unshare(CloneFlags::CLONE_NEWNET)?;
+        let (key, open) = (Key::Label(Label::new(16)?), || Dataplane::open(&Options::default()));
+        open()?.apply(&Change::Install(key, Action::Pop.into()))?;
+
+        let old = rename_anchors("switchback-0c1d2e3f")?;
+        let released = [
+            ("entries", Hash, 8, 128),
+            ("prefixes", LpmTrie, 28, 128),
+            ("groups", Hash, 8, 8),
+            ("sequences", Hash, 4, 8),
+            ("interfaces", Hash, 4, 4),
+            ("next_hops", Array, 4, 40),
+            ("class_maps", Array, 4, 80),
+            ("router", Array, 4, 96),
+            ("outcomes", PerCpuArray, 4, 8),
+            ("punt_clocks", Array, 4, 8),
+            ("oam_queue", RingBuf, 0, 0),
+            ("echo_queue", RingBuf, 0, 0),
+            ("exception_queue", RingBuf, 0, 0),
+        ];
+        for (name, kind, key, value) in released {
+            let map = MapInfo::from_id(old.map_id(name)?)?;
+            assert_eq!((map.map_type()?, map.key_size(), map.value_size()), (kind, key, value));
+        }
+
+        // As that version wrote a short-pipe swap to 200, which has carried 3 packets of 100 octets.
+        let mut swap = [3_u32; 32];
+        swap[..4].copy_from_slice(&bytemuck::cast::<[u64; 2], [u32; 4]>([3, 300]));
+        let fields = [[1, 2, 255, 0], [1, 2, 0, 0], [1, 0, 0, 0], [0; 4]];
+        swap[4..8].copy_from_slice(&fields.map(u32::from_ne_bytes));
+        swap[8..10].copy_from_slice(&[5, 200]);
+        let hop =
+            [9, 1500, 0, 0, 0, u32::from_ne_bytes([1, 4, 0, 0]), 0x0A00_0C02_u32.to_be(), 0, 0, 0];
+        old.map::<maps::HashMap<_, [u32; 2], [u32; 32]>>("entries")?.insert([0, 17], swap, 0)?;
+        old.map::<maps::Array<_, [u32; 10]>>("next_hops")?.set(5, hop, 0)?;
+
+        let plane = open()?;
+        assert!(plane.entry(key)?.is_some_and(|it| it.stale));
+        let swap = plane.entry(Key::Label(Label::new(17)?))?.ok_or(Error::NotFound("no swap"))?;
+        let row = swap.row(|id| format!("#{}", id.0), |_| String::new());
+        assert_eq!(row.out, ["200 via 10.0.12.2 on #9"]);
+        assert_eq!((row.model, row.counters.bytes), (Model::ShortPipe, 300));
+        drop(plane);
+        assert_eq!(rename_anchors("switchback-layout-0")?.maps, old.maps);
+        assert_eq!(open()?.entry(key)?, None);
+        Ok(())
     }
 }

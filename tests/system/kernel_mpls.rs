@@ -86,7 +86,26 @@ fn in_the_guest() -> Result<()> {
     for (router, action) in [("s1", "push"), ("s3", "push"), ("s3", "swap"), ("s3", "pop")] {
         ensure!(carried(router, action)? > 1_000_000, "{}", lab.cli(router, "show forwarding")?);
     }
-    Ok(())
+    the_documented_queue_sorts_by_class(&lab)
+}
+
+/// Here because Debian's kernel has the `prio` qdisc, which the host's may not.
+fn the_documented_queue_sorts_by_class(lab: &Lab) -> Result<()> {
+    let mut manual = include_str!("../../docs/forwarding.md").lines();
+    let qdisc = manual.find_map(|line| line.strip_prefix("# tc qdisc add dev eth1 root"));
+    let s1 = lab.node("s1")?;
+    s1.shell(&format!("tc qdisc add dev eth1 handle 1: root {}", qdisc.context("no example")?))?;
+    let sent = |band: u8| {
+        let class = s1.shell(&format!("tc -s class show dev eth1 classid 1:{}", band + 1))?;
+        let mut words = class.split_whitespace().skip_while(|&word| word != "Sent");
+        anyhow::Ok(words.nth(3).context("no counters")?.parse::<u64>()?)
+    };
+    let h3 = lab.network().address("h3")?;
+    for (dscp, band, count) in [(46, 1, 3), (10, 2, 2)] {
+        lab.node("h1")?.shell(&format!("ping -c{count} -i0.1 -W10 -Q{} {h3}", dscp << 2))?;
+        ensure!(sent(band)? == count, "DSCP {dscp} did not go to band {band}");
+    }
+    wait_until("LDP's hellos in the first band", || Ok(sent(0)? > 0))
 }
 
 /// Routes to the other routers and their hosts, as FRR's configuration has them.

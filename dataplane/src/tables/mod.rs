@@ -31,6 +31,7 @@ pub(crate) struct Tables {
     class_maps: Array<MapData, abi::Classes>,
     class_slots: Slots<ClassMap>,
     interfaces: HashMap<MapData, u32, u32>,
+    plain_ports: Array<MapData, u32>,
     /// How many entries each interface's own label space has.
     spaces: Counts<InterfaceId, usize>,
     router: Array<MapData, abi::Settings>,
@@ -53,6 +54,7 @@ impl Tables {
             class_slots: Slots::new(class_maps.len()),
             class_maps,
             interfaces: programs.map("interfaces")?,
+            plain_ports: programs.map("plain_ports")?,
             spaces: Counts::new(),
             settings: router.get(&0, 0)?,
             router,
@@ -241,13 +243,15 @@ impl Tables {
     }
 
     pub(crate) fn accept_mpls(&mut self, id: InterfaceId, accept: bool) -> Result<()> {
+        let has_own_space = self.spaces.get(&id).is_some_and(|&entries| entries > 0);
         if accept {
-            let has_own_space = self.spaces.get(&id).is_some_and(|&entries| entries > 0);
             let written = self.interfaces.insert(id.0, u32::from(has_own_space), 0);
-            return written.map_err(Error::inserting("MPLS interfaces"));
-        }
-        if optional(self.interfaces.get(&id.0, 0))?.is_some() {
+            written.map_err(Error::inserting("MPLS interfaces"))?;
+        } else if optional(self.interfaces.get(&id.0, 0))?.is_some() {
             self.interfaces.remove(&id.0)?;
+        }
+        if id.0 < self.plain_ports.len() {
+            self.plain_ports.set(id.0, u32::from(accept && !has_own_space), 0)?;
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Starting, restarting, filling up and stopping.
 
+use aya::programs::{SchedClassifier, TcAttachType};
 use switchback_dataplane::{Error, preflight};
 
 use super::*;
@@ -79,4 +80,102 @@ fn a_full_table_refuses_an_entry_and_still_replaces_one() -> Result<()> {
     install(16)?;
     plane.apply(&Change::Remove(incoming(17)))?;
     Ok(install(20)?)
+}
+
+#[test]
+fn a_full_table_of_prefixes_refuses_one_and_still_replaces_one() -> Result<()> {
+    let mut network = Network::new();
+    network.router("r1");
+    let lab = Lab::build(network)?;
+    let mut options = Options::default();
+    options.max_prefixes = 16;
+    let plane = open(lab.node("r1")?, &options)?;
+    let key = |n: u8| prefix(&format!("10.9.{n}.0/24"));
+    let install = |n| plane.apply(&Change::Install(key(n), Action::Pop.into()));
+    let refusal = (0..=16).try_for_each(install).unwrap_err().to_string();
+    assert_eq!(refusal, "the forwarding table of prefixes is full");
+    install(0)?;
+    assert!(plane.entry(key(0))?.is_some());
+    Ok(())
+}
+
+#[test]
+fn another_programs_shared_filters_hinder_neither_a_start_nor_a_stop() -> Result<()> {
+    let mut network = Network::new();
+    network.path(&["r1", "r2"]);
+    let lab = Lab::build(network)?;
+    let r1 = lab.node("r1")?;
+    r1.shell("tc qdisc add dev eth1 ingress_block 7 egress_block 8 clsact")?;
+    let plane = r1.enter(|| Dataplane::open(&Options::default()))??;
+    let refusal = plane.attach(index(r1, "eth1")?, true).unwrap_err().to_string();
+    assert!(refusal.contains("shared block"), "{refusal}");
+    Ok(plane.close()?)
+}
+
+#[test]
+fn other_programs_filters_see_all_that_is_left_to_the_kernel() -> Result<()> {
+    let mut ring = Ring::with_lsps(200)?;
+    let r3 = ring.lab.node("r3")?.clone();
+    let mirror = "u32 match u32 0 0 action mirred egress mirror dev tap continue";
+    r3.shell("ip link add tap up type veth peer name sink; ip link set sink up")?;
+    r3.shell(&format!("tc filter add dev eth1 ingress prio 30000 protocol ip {mirror} index 1"))?;
+    r3.shell(&format!("tc filter add dev eth1 ingress prio 1 protocol mpls_uc {mirror} index 2"))?;
+    let seen = |index: u8| {
+        let actions = r3.shell(&format!("tc -s actions get action mirred index {index}"))?;
+        let mut words = actions.split_whitespace().skip_while(|&word| word != "Sent");
+        anyhow::Ok(words.nth(3).context("no counters")?.parse::<u64>()?)
+    };
+    for tcx in [false, true] {
+        let mut options = Options::default();
+        options.tcx = tcx;
+        drop(ring.planes.remove(2));
+        ring.planes.insert(2, open(&r3, &options)?);
+        let before = [seen(1)?, seen(2)?];
+        ring.wait_for_pings()?;
+        assert!(seen(1)? > before[0], "a later filter missed what left the LSP");
+        assert!(tcx || seen(2)? > before[1], "an earlier filter missed the labelled packets");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_restart_may_move_to_tcx_and_back_and_a_clean_stop_leaves_nothing_there() -> Result<()> {
+    let mut ring = Ring::with_lsps(200)?;
+    let restart = |ring: &mut Ring, tcx: bool| {
+        let mut options = Options::default();
+        options.tcx = tcx;
+        ring.planes.clear();
+        for router in ROUTERS {
+            ring.planes.push(open(ring.lab.node(router)?, &options)?);
+        }
+        anyhow::Ok(())
+    };
+    let r2 = ring.lab.node("r2")?.clone();
+    // How many programs eth1 has on tcx, if the kernel has that, and how many filters.
+    let attached = || {
+        let count = |hook| SchedClassifier::query_tcx("eth1", hook).ok().map(|(_, all)| all.len());
+        let on_tcx =
+            r2.enter(|| Some(count(TcAttachType::Ingress)? + count(TcAttachType::Egress)?))?;
+        let filters =
+            r2.shell("tc filter show dev eth1 ingress; tc filter show dev eth1 egress")?;
+        anyhow::Ok((on_tcx, filters.matches("switchback-").count()))
+    };
+    let traffic = ring.lab.traffic("h1", "h3", Duration::from_millis(1))?;
+    traffic.wait_flowing()?;
+    for tcx in [true, true, false, true] {
+        restart(&mut ring, tcx)?;
+        traffic.wait_flowing()?;
+        match attached()? {
+            (None, filters) => assert_eq!(filters, 2),
+            (Some(programs), filters) => {
+                assert_eq!([programs, filters], if tcx { [2, 0] } else { [0, 2] })
+            }
+        }
+    }
+    let report = traffic.finish()?;
+    assert_eq!((report.lost, report.duplicated), (0, 0));
+    ring.transfer("h1")?;
+    ring.plane("r2").close()?;
+    assert!(matches!(attached()?, (None | Some(0), 0)));
+    Ok(())
 }

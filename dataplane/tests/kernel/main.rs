@@ -5,6 +5,7 @@ mod equivalence;
 mod lifecycle;
 mod monitors;
 mod probes;
+mod queues;
 mod traffic;
 
 use std::net::IpAddr;

@@ -234,10 +234,53 @@ fn a_packet_without_df_is_fragmented_at_the_head_and_in_transit() -> Result<()> 
 }
 
 #[test]
+fn the_datagrams_of_an_offloaded_packet_are_fragmented_one_by_one() -> Result<()> {
+    let ring = Ring::with_lsps(200)?;
+    ring.lab.set_mtu(1500)?;
+    let h1 = ring.lab.node("h1")?;
+    h1.shell("echo 1 >/proc/sys/net/ipv4/ip_no_pmtu_disc")?;
+    let sender = h1.enter(|| UdpSocket::bind("0.0.0.0:0"))??;
+    nix::sys::socket::setsockopt(&sender, nix::sys::socket::sockopt::UdpGsoSegment, &1472)?;
+    let receiver = ring.lab.node("h3")?.enter(|| UdpSocket::bind((H3[0], 0)))??;
+    receiver.set_read_timeout(Some(Duration::from_millis(200)))?;
+    wait_until("ten datagrams", || {
+        sender.send_to(&[7; 10 * 1472], receiver.local_addr()?)?;
+        Ok((0..10).all(|_| receiver.recv(&mut [0; 20_000]).is_ok_and(|length| length == 1472)))
+    })?;
+    ring.lab.transfer("h1", "h3", H3[0].parse()?)
+}
+
+#[test]
 fn a_next_hop_follows_its_neighbours_new_address() -> Result<()> {
     let ring = Ring::with_lsps(200)?;
     let r2 = ring.lab.node("r2")?;
     r2.shell("echo 1 >/proc/sys/net/ipv4/conf/eth1/arp_notify")?;
     r2.shell("ip link set eth1 address 02:00:00:00:00:22")?;
     ring.wait_for_pings()
+}
+
+#[test]
+fn packet_one_plus_one_answers_expiry_and_size_in_transit_and_at_its_tail() -> Result<()> {
+    let ring = with_two_paths(
+        |legs| Action::Bridge { legs: legs.into(), sequence: Some(GroupId(1)) },
+        |_| Action::Deduplicate { sequence: GroupId(2), window: 10_000 },
+    )?;
+    ring.lab.cut("r1", "r4", switchback_lab::Cut::Silent)?;
+    let hops = ring.lab.node("h1")?.shell(&format!("traceroute -n -e -q1 -N1 -w10 {}", H3[0]))?;
+    for hop in ["10.2.1.2 <MPLS:L=100,", "10.2.2.2 <MPLS:L=200,"] {
+        assert!(hops.contains(hop), "{hops}");
+    }
+
+    ring.lab
+        .node("r2")?
+        .shell("ip address add 2001:db8:2::2/128 dev lo; ip link set eth2 mtu 1400")?;
+    ring.lab
+        .node("r3")?
+        .shell("ip address add 2001:db8:2::3/128 dev lo; ip link set eth1 mtu 1400")?;
+    ring.transfer("h1")?;
+    for to in H3 {
+        let route = ring.lab.node("h1")?.shell(&format!("ip route get {to}"))?;
+        assert!(route.contains("mtu 1392"), "{route}");
+    }
+    Ok(())
 }

@@ -15,6 +15,7 @@ const MORE_FRAGMENTS: u16 = 0x2000;
 const OFFSET: u16 = 0x1FFF;
 /// How much of a packet an error quotes. RFC 4884 §5 fixes it where an extension follows.
 const QUOTED: usize = 128;
+const SHORTEST_PAYLOAD: usize = 46;
 const NETWORK_CONTROL: u8 = 0xC0;
 
 impl Punt {
@@ -24,40 +25,53 @@ impl Punt {
     /// An error about a labelled packet goes on to the end of the LSP, since a transit router may
     /// have no route to the source. Its sender is an address from `interfaces`, the arrival
     /// interface's if it has one.
+    ///
+    /// In transit on a packet 1+1 tunnel, the error takes the packet's number, and so its place at
+    /// the sink. Fragments could not share one, so there a packet too big always gets an error.
     pub fn answers<'a>(&self, interfaces: impl IntoIterator<Item = &'a Interface>) -> Vec<Frame> {
         let with_stack = |packet: &[u8]| Frame::new(self.stack.iter().copied(), packet);
         if self.reason == PuntReason::RouterAlert {
             return vec![with_stack(&self.payload)];
         }
-        let Some(ip) = Header::parse(&self.payload).filter(|ip| !self.is_oam() && !ip.is_echo())
-        else {
+        let (number, packet) = self.number_and_packet();
+        let Some(ip) = Header::parse(packet).filter(|ip| !self.is_oam() && !ip.is_echo()) else {
             return Vec::new();
         };
         let v4 = ip.source.is_ipv4();
         let header = match self.reason {
             PuntReason::TtlExpired => [if v4 { 11 } else { 3 }, 0, 0, 0, 0, 0, 0, 0],
-            PuntReason::TooBig { mtu } if v4 && word(&self.payload, 6) & DONT_FRAGMENT == 0 => {
+            PuntReason::TooBig { mtu }
+                if v4 && number.is_empty() && word(packet, 6) & DONT_FRAGMENT == 0 =>
+            {
                 // `resume` takes an unlabelled packet for our own, and would not count this hop.
                 let hop = u8::from(self.stack.is_empty() && self.interface.is_some());
                 let ip = Header { ttl: ip.ttl.saturating_sub(hop), ..ip };
-                let fragments = fragment(ip, &self.payload, mtu.into()).unwrap_or_default();
+                let fragments = fragment(ip, packet, mtu.into()).unwrap_or_default();
                 return fragments.iter().map(|fragment| with_stack(fragment)).collect();
             }
             PuntReason::TooBig { mtu } => {
-                let ([high, low], (kind, code)) =
-                    (mtu.to_be_bytes(), if v4 { (3, 4) } else { (2, 0) });
+                let [high, low] = mtu.saturating_sub(number.len() as u16).to_be_bytes();
+                let (kind, code) = if v4 { (3, 4) } else { (2, 0) };
                 [kind, code, 0, 0, 0, 0, high, low]
             }
             _ => return Vec::new(),
         };
-        let Some(sender) =
-            self.sender(interfaces, v4).filter(|_| deserves_error(ip, &self.payload))
+        let Some(sender) = self.sender(interfaces, v4).filter(|_| deserves_error(ip, packet))
         else {
             return Vec::new();
         };
         let stack = self.stack.iter().filter(|shim| shim.label != Label::ROUTER_ALERT);
         let stack = stack.map(|&shim| Shim { ttl: u8::MAX, ..shim });
-        vec![Frame::new(stack, &icmp(sender, ip.source, self.message(header, v4)))]
+        let error = icmp(sender, ip.source, self.message(header, packet, v4));
+        vec![Frame::new(stack, &[number, &error].concat())]
+    }
+
+    /// Nothing tells a transit router that a packet has a packet 1+1 number, but that the IP header
+    /// whose length is right comes four octets late.
+    fn number_and_packet(&self) -> (&[u8], &[u8]) {
+        let is_late = |rest| !self.stack.is_empty() && !is_whole(&self.payload) && is_whole(rest);
+        let split = self.payload.split_at_checked(4).filter(|(_, rest)| is_late(rest));
+        split.unwrap_or((&[], &self.payload))
     }
 
     fn sender<'a>(&self, all: impl IntoIterator<Item = &'a Interface>, v4: bool) -> Option<IpAddr> {
@@ -75,9 +89,9 @@ impl Punt {
     }
 
     /// The ICMP message, with a zero checksum.
-    fn message(&self, header: [u8; 8], v4: bool) -> Vec<u8> {
+    fn message(&self, header: [u8; 8], packet: &[u8], v4: bool) -> Vec<u8> {
         let mut message = header.to_vec();
-        message.extend(self.payload.iter().take(QUOTED));
+        message.extend(packet.iter().take(QUOTED));
         // ICMPv6's Packet Too Big has no room for the length that an extension needs.
         if self.stack.is_empty() || !v4 && self.reason != PuntReason::TtlExpired {
             return message;
@@ -92,6 +106,17 @@ impl Punt {
         message.extend(extension);
         message
     }
+}
+
+/// Whether this is one IP packet, and at most the padding of a shortest Ethernet frame.
+fn is_whole(packet: &[u8]) -> bool {
+    Header::parse(packet).is_some_and(|ip| {
+        let length = match ip.source {
+            IpAddr::V4(_) => usize::from(word(packet, 2)),
+            IpAddr::V6(_) => ip.length + usize::from(word(packet, 4)),
+        };
+        length >= ip.length && (length..=length.max(SHORTEST_PAYLOAD)).contains(&packet.len())
+    })
 }
 
 /// RFC 1812 §4.3.2.7 and RFC 4443 §2.4.

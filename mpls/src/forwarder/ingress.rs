@@ -123,7 +123,10 @@ impl Forwarder {
             {
                 accepted = Err(DropReason::NotSelected);
             }
-            Action::Deduplicate { sequence, window } if !packet.is_oam => {
+            // An answer to a punt here has no number, unless the punt was for a router alert.
+            Action::Deduplicate { sequence, window }
+                if !packet.is_oam && (packet.interface.is_some() || packet.alert.is_some()) =>
+            {
                 let (&number, rest) =
                     packet.payload.split_first_chunk().ok_or(DropReason::Malformed)?;
                 (packet.payload, packet.ip) = (rest, ip::Header::parse(rest));

@@ -74,3 +74,23 @@ fn without_df_each_fragment_repeats_the_stack() {
     }
     assert_eq!(whole.unwrap().payload, udp.bytes()[20..]);
 }
+
+#[test]
+fn an_error_about_a_numbered_packet_takes_its_number_and_allows_for_it() {
+    // The second number could be the start of an IPv4 header.
+    for number in [7_u32, 0x4500_0007].map(u32::to_be_bytes) {
+        let mut arriving = Udp { size: 1493 - 28, ..UDP }.under(&[(20, 0, 9)]);
+        arriving.bytes[4 + 6] = 0;
+        arriving.bytes.splice(4..4, number);
+        let mut answers = answers(&mut router([(incoming(20), leg(21).into())]), &arriving);
+        assert_eq!(answers.len(), 1);
+        let out = sent(answers.remove(0));
+        let (its_number, error) = payload(&out.frame).split_at(4);
+        let icmp = Ipv4Slice::from_slice(error).unwrap().payload().payload;
+        assert_eq!((its_number, &icmp[..2]), (&number[..], &[3, 4][..]));
+        assert_eq!(
+            (&icmp[6..8], &icmp[8..36]),
+            (&1492_u16.to_be_bytes()[..], &arriving.bytes[8..36])
+        );
+    }
+}
