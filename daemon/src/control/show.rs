@@ -7,11 +7,15 @@ use serde_json::{Value, json};
 use switchback_mpls::fib::TunnelId;
 use switchback_router::Router;
 use switchback_router::show::{LspRow, TunnelRow};
+use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
 
 use super::rows::Rows;
 use super::{Name, Pages, RsvpSubject, Subject};
 use crate::daemon::Daemon;
 use crate::shared::Shared;
+
+const ENTRIES_PER_PAGE: usize = 256;
 
 pub(super) async fn show(daemon: &Daemon, subject: Subject, rows: &mut Rows) -> Result<()> {
     let (shared, now) = (&*daemon.shared, Instant::now());
@@ -98,8 +102,22 @@ async fn forwarding(daemon: &Daemon, name: Name, rows: &mut Rows) -> Result<()> 
     let tunnel_name = |id: TunnelId| {
         daemon.shared.read(|router| router.tunnel_name(id)).unwrap_or_else(|| format!("#{}", id.0))
     };
-    let entries = dataplane.entries()?;
-    rows.only(name).send(entries.map(|entry| entry.row(interface_name, tunnel_name))).await
+    // Each entry takes a few system calls, and there may be millions.
+    let ((sender, mut pages), shared) = (mpsc::channel(1), daemon.shared.clone());
+    let reader = spawn_blocking(move || {
+        let mut entries = shared.dataplane.entries()?;
+        loop {
+            let page: Vec<_> = entries.by_ref().take(ENTRIES_PER_PAGE).collect();
+            if page.is_empty() || sender.blocking_send(page).is_err() {
+                return anyhow::Ok(());
+            }
+        }
+    });
+    rows.only(name);
+    while let Some(page) = pages.recv().await {
+        rows.send(page.iter().map(|entry| entry.row(interface_name, tunnel_name))).await?;
+    }
+    reader.await?
 }
 
 async fn events(daemon: &Daemon, follow: bool, rows: &mut Rows) -> Result<()> {
