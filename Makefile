@@ -16,7 +16,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
 # Cargo builds as the user, and runs what it built as root.
 AS_ROOT := $(if $(SUDO),--config "target.'cfg(unix)'.runner = 'sudo -E'")
 
-.PHONY: build demo deb image test test-install bench
+.PHONY: build demo deb image test test-install fuzz bench
 
 build:
 	@scripts/prepare $(BUILD_PACKAGES)
@@ -45,6 +45,12 @@ test:
 test-install:
 	@scripts/prepare $(DEMO_PACKAGES) git
 	scripts/test-install
+
+# Ten minutes for each target, or as in `make fuzz FUZZ=rsvp FUZZ_SECONDS=30`.
+FUZZ_SECONDS := 600
+fuzz:
+	@scripts/prepare $(BUILD_PACKAGES)
+	scripts/fuzz $(FUZZ_SECONDS) $(FUZZ)
 
 # `make bench BENCH=outage` runs one alone.
 bench:

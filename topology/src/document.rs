@@ -63,21 +63,26 @@ impl Document {
 
     /// Reads UTF-8, or what a byte-order mark or an XML declaration names.
     pub fn read(path: &Path) -> Result<Self, FileError> {
-        let fail = |line, message| FileError { path: path.to_owned(), line, key: None, message };
+        let fail = |message| FileError { path: path.to_owned(), line: None, key: None, message };
         let mut bytes = Vec::new();
         std::fs::File::open(path)
             .and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes))
-            .map_err(|error| fail(None, format!("cannot be read: {error}")))?;
+            .map_err(|error| fail(format!("cannot be read: {error}")))?;
         if bytes.len() as u64 > LARGEST_FILE {
-            return Err(fail(None, format!("is larger than {} MiB", LARGEST_FILE >> 20)));
+            return Err(fail(format!("is larger than {} MiB", LARGEST_FILE >> 20)));
         }
+        Self::from_bytes(path, &bytes)
+    }
+
+    /// The same, for bytes that are already in memory.
+    pub fn from_bytes(path: &Path, bytes: &[u8]) -> Result<Self, FileError> {
         let (text, encoding, malformed) =
-            declared(&bytes).unwrap_or(encoding_rs::UTF_8).decode(&bytes);
+            declared(bytes).unwrap_or(encoding_rs::UTF_8).decode(bytes);
         let bad = if malformed { text.find(char::REPLACEMENT_CHARACTER) } else { text.find('\0') };
         match bad {
             Some(offset) => {
                 let message = format!("is not {} text: save it as UTF-8", encoding.name());
-                Err(fail(Some(line_at(&text, offset)), message))
+                Err(Self::new(path, text).error(Some(offset), None, &message))
             }
             None => Ok(Self::new(path, text)),
         }

@@ -63,7 +63,7 @@ pub struct NewTunnel {
 
 impl NewTunnel {
     /// Its table, as a file would have it.
-    fn keys(&self, topology: &Topology) -> Result<Table> {
+    pub fn keys(&self, topology: &Topology) -> Result<Table> {
         let Self { name, to, bandwidth, prefixes, protection, via, set } = self.clone();
         let tail = to.parse().ok().or_else(|| Some(topology.find(&to)?.0));
         let tail = tail.with_context(|| {
