@@ -136,18 +136,20 @@ impl Topology {
     /// Takes on the routers and links of `new`. Links that stay, or come back, keep their IDs and
     /// their state.
     pub fn update(&mut self, new: &Topology) {
-        let slots = (0..).map(LinkId).zip(&self.slots);
+        let name = |link: &Link| {
+            let [a, b] = link.ends.map(|end| (end.address, end.router));
+            [a.min(b), a.max(b)]
+        };
         let known: BTreeMap<_, _> =
-            slots.flat_map(|(id, slot)| slot.link.ends.map(|end| (end.address, id))).collect();
+            self.slots.iter().map(|slot| name(&slot.link)).zip((0..).map(LinkId)).collect();
         self.by_address.clear();
         self.interface_ids.extend(&new.interface_ids);
         self.nodes.clone_from(&new.nodes);
         self.leaving = new.nodes.keys().map(|&router| (router, Vec::new())).collect();
         self.slots.iter_mut().for_each(|slot| slot.retired = true);
         for Slot { link, advertised, .. } in new.slots.iter().filter(|slot| !slot.retired) {
-            let kept = known.get(&link.ends[0].address).copied();
-            match kept.filter(|&id| link.ends.iter().all(|end| self.link(id).ends.contains(end))) {
-                Some(id) => {
+            match known.get(&name(link)) {
+                Some(&id) => {
                     let slot = &mut self.slots[id.0 as usize];
                     slot.advertised = advertised.clone();
                     if slot.link.ends != link.ends {

@@ -18,6 +18,7 @@ pub(super) fn scrape(scrape: &Scrape, shared: &Shared) -> Result<()> {
         ("ospf_originated_total", "Our LSAs that ospfd took.", status.originated),
         ("ospf_refused_total", "Our LSAs that it refused.", status.refused),
         ("ospf_unreadable_total", "Its messages that could not be read.", status.unreadable),
+        ("ospf_over_limit_total", "Its LSAs that there was no room for.", status.over_limit),
     ];
     values.into_iter().try_for_each(|(name, help, value)| scrape.add(name, help, [], [([], value)]))
 }

@@ -77,7 +77,7 @@ impl Network {
             let plain = format!("{}-{}", short(from), short(to));
             let mut name = plain.clone();
             while !taken.insert((from, name.clone())) {
-                let count = counts.entry((from, to)).or_insert(1);
+                let count = counts.entry((from, plain.clone())).or_insert(1);
                 *count += 1;
                 name = format!("{plain}-{count}");
             }
@@ -89,13 +89,16 @@ impl Network {
     fn parse_table(&self, text: &str) -> Result<Vec<Flow>, Flaw> {
         let by_name: BTreeMap<_, _> =
             self.topology.nodes().map(|node| (node.name.as_str(), node.router_id)).collect();
+        let plain = |name: &str| name.nfkc().collect::<String>().to_lowercase();
+        // `None` where several names are alike.
+        let mut alike = BTreeMap::new();
+        for (name, &router) in &by_name {
+            alike.entry(plain(name)).and_modify(|only| *only = None).or_insert(Some(router));
+        }
         let find = |text: &str| {
-            let plain = |name: &str| name.nfkc().collect::<String>().to_lowercase();
-            let alike = || {
-                let mut alike = by_name.iter().filter(|(name, _)| plain(name) == plain(text));
-                alike.next().filter(|_| alike.next().is_none()).map(|(_, &router)| router)
-            };
-            by_name.get(text).copied().or_else(|| self.topology.find(text)).or_else(alike)
+            let by_id =
+                || text.parse().ok().filter(|&id: &RouterId| self.topology.owner(id.0) == Some(id));
+            by_name.get(text).copied().or_else(by_id).or_else(|| *alike.get(&plain(text))?)
         };
         let text = super::with_plain_line_ends(text);
         let readings = b",;\t|".iter().filter_map(|&delimiter| {

@@ -1,7 +1,8 @@
 //! Nodes and edges with named attributes, and what the attributes mean.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
+use std::rc::Rc;
 use std::time::Duration;
 
 use switchback_mpls::{Bandwidth, RouterId};
@@ -39,11 +40,13 @@ pub(super) struct Item {
     what: String,
     line: Option<usize>,
     attributes: BTreeMap<String, String>,
+    /// Where the attributes that it lacks are looked for.
+    pub(super) defaults: Option<Rc<Item>>,
 }
 
 impl Item {
     pub(super) fn new(what: impl Into<String>, line: Option<usize>) -> Self {
-        Self { what: what.into(), line, attributes: BTreeMap::new() }
+        Self { what: what.into(), line, attributes: BTreeMap::new(), defaults: None }
     }
 
     /// Keys are matched whatever their case, and an empty value is no value.
@@ -57,9 +60,13 @@ impl Item {
         Flaw::new(self.line, format!("{}: {message}", self.what))
     }
 
+    fn attribute(&self, key: &str) -> Option<(&String, &String)> {
+        self.attributes.get_key_value(key).or_else(|| self.defaults.as_ref()?.attribute(key))
+    }
+
     /// The first of these attributes that it has.
     fn text(&self, keys: &[&str]) -> Option<&str> {
-        keys.iter().find_map(|&key| self.attributes.get(key)).map(String::as_str)
+        keys.iter().find_map(|key| self.attribute(key)).map(|(_, text)| text.as_str())
     }
 
     fn parse<T>(
@@ -67,7 +74,7 @@ impl Item {
         keys: &[&str],
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Result<Option<T>, Flaw> {
-        let found = keys.iter().find_map(|&key| self.attributes.get_key_value(key));
+        let found = keys.iter().find_map(|key| self.attribute(key));
         let read = |(key, text): (&String, &String)| {
             parse(text).map_err(|error| self.flaw(format_args!("{key}: {error}")))
         };
@@ -112,6 +119,7 @@ struct Span<'a> {
 /// The routers, in the file's order.
 struct Routers {
     by_id: BTreeMap<String, usize>,
+    by_name: BTreeMap<String, usize>,
     names: Vec<String>,
     coordinates: Vec<Option<[f64; 2]>>,
     /// Whether the coordinates are degrees; if not, they are kilometres.
@@ -125,7 +133,7 @@ fn router_id(index: usize) -> RouterId {
 impl Routers {
     fn read(nodes: &[Item], notes: &mut Vec<String>) -> Result<Self, Flaw> {
         let (mut by_id, mut names, mut coordinates) = (BTreeMap::new(), Vec::new(), Vec::new());
-        let (mut taken, mut renamed) = (BTreeSet::new(), Vec::new());
+        let (mut by_name, mut renamed) = (BTreeMap::new(), Vec::new());
         for (index, node) in nodes.iter().enumerate() {
             let name = node.text(&["name", "label"]);
             let id = node.text(&["id"]).or(name).ok_or_else(|| node.flaw("has no id"))?;
@@ -133,13 +141,13 @@ impl Routers {
                 return Err(node.flaw(format_args!("two nodes have the id {id:?}")));
             }
             let mut name = name.unwrap_or(id).replace(char::is_control, " ");
-            if taken.contains(&name) {
-                while taken.contains(&name) {
+            if by_name.contains_key(&name) {
+                while by_name.contains_key(&name) {
                     name = format!("{name}#{}", id.replace(char::is_control, " "));
                 }
                 renamed.push(name.clone());
             }
-            taken.insert(name.clone());
+            by_name.insert(name.clone(), index);
             names.push(name);
             coordinates.push(node.coordinates()?);
         }
@@ -148,14 +156,13 @@ impl Routers {
         }
         let on_globe =
             coordinates.iter().flatten().all(|[x, y]| x.abs() <= 180.0 && y.abs() <= 90.0);
-        Ok(Self { by_id, names, coordinates, on_globe })
+        Ok(Self { by_id, by_name, names, coordinates, on_globe })
     }
 
     fn ends(&self, item: &Item) -> Result<[usize; 2], Flaw> {
         let end = |keys: &[&str]| {
             let text = item.text(keys).ok_or_else(|| item.flaw(format!("has no {}", keys[0])))?;
-            let by_name = || self.names.iter().position(|name| name == text);
-            let found = self.by_id.get(text).copied().or_else(by_name);
+            let found = self.by_id.get(text).or_else(|| self.by_name.get(text)).copied();
             found.ok_or_else(|| item.flaw(format_args!("there is no node {text:?}")))
         };
         Ok([end(&["source", "from"])?, end(&["target", "to"])?])
@@ -260,12 +267,13 @@ fn add_links(network: &mut Network, routers: &Routers, spans: &[Span<'_>]) -> Re
     let metric = |span: &Span<'_>| span.item.measure(keys, &[("", 1.0)], 0.0..=LONGEST_KM);
     let metrics = spans.iter().map(metric).collect::<Result<Vec<_>, _>>()?;
     let whole = metrics.iter().flatten().all(|metric| metric.fract() == 0.0);
+    let has_no_metrics = metrics.iter().all(Option::is_none);
     let mut groups = BTreeMap::new();
     for (index, (span, metric)) in spans.iter().zip(&metrics).enumerate() {
         let (item, km) = (span.item, span.km.unwrap_or(usual_km));
         let metric = match metric {
             Some(metric) => metric * if whole { 1.0 } else { METRIC_PER_KM },
-            None if metrics.iter().all(Option::is_none) => km * METRIC_PER_KM,
+            None if has_no_metrics => km * METRIC_PER_KM,
             None => return Err(item.flaw("has no metric, though other links have one")),
         };
         let bandwidth = item.bandwidth(&["capacity", "bandwidth"], MEGA)?;

@@ -1,13 +1,14 @@
 //! GraphML, as the Internet Topology Zoo and NetworkX write it.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use roxmltree::{Document, Node, ParsingOptions};
 
 use super::Flaw;
 use super::graph::{Graph, Item};
 
-/// Far deeper than GraphML goes, and shallow enough for the parser, which recurses.
+/// Far deeper than GraphML goes.
 const DEEPEST: usize = 100;
 
 pub(super) fn read(text: &str) -> Result<Graph, Flaw> {
@@ -29,21 +30,25 @@ pub(super) fn read(text: &str) -> Result<Graph, Flaw> {
         children(root, "key").filter_map(|key| Some((key.attribute("id")?, key))).collect();
     let line_ends: Vec<_> = body.match_indices('\n').map(|(at, _)| at).collect();
 
+    let set = |item: &mut Item, id: &str, value: Node<'_, '_>| {
+        let name = keys.get(id).and_then(|key| key.attribute("attr.name")).unwrap_or(id);
+        item.set(name, value.text().unwrap_or_default());
+    };
     let items = |kind: &'static str| {
+        let mut defaults = Item::new("", None);
+        for (&id, &key) in &keys {
+            let applies = key.attribute("for").is_none_or(|to| to == kind || to == "all");
+            if let Some(value) = children(key, "default").next().filter(|_| applies) {
+                set(&mut defaults, id, value);
+            }
+        }
+        let defaults = Rc::new(defaults);
         let item = |element: Node<'_, '_>| {
             let line = line_ends.partition_point(|&end| end < element.range().start) + 1;
             let mut item = Item::new(format!("<{kind}>"), Some(skipped + line));
-            let applies = |key: &&Node<'_, '_>| {
-                key.attribute("for").is_none_or(|to| to == kind || to == "all")
-            };
-            let defaults = keys
-                .values()
-                .filter(applies)
-                .filter_map(|key| Some((key.attribute("id")?, children(*key, "default").next()?)));
-            let data = children(element, "data").filter_map(|d| Some((d.attribute("key")?, d)));
-            for (id, value) in defaults.chain(data) {
-                let name = keys.get(id).and_then(|key| key.attribute("attr.name")).unwrap_or(id);
-                item.set(name, value.text().unwrap_or_default());
+            item.defaults = Some(defaults.clone());
+            for data in children(element, "data") {
+                data.attribute("key").inspect(|id| set(&mut item, id, data));
             }
             // Last, for the Zoo also has data named `id`, which edges do not refer to.
             element

@@ -26,7 +26,12 @@ impl Network {
                 };
                 let _ = writeln!(text, "{side} = {{ node = {}, {place} }}", name(end.router));
             }
-            let _ = writeln!(text, "metric = {}\nbandwidth = \"{}\"", link.metric, link.bandwidth);
+            // With a unit, the largest bandwidths lose digits.
+            let bandwidth = match link.bandwidth.to_string() {
+                short if short.parse() == Ok(link.bandwidth) => format!("{short:?}"),
+                _ => link.bandwidth.bps().to_string(),
+            };
+            let _ = writeln!(text, "metric = {}\nbandwidth = {bandwidth}", link.metric);
             let _ = writeln!(text, "delay = \"{}\"", format!("{:?}", link.delay).replace('µ', "u"));
             if !link.srlgs.is_empty() {
                 let groups: Vec<_> = link.srlgs.iter().map(|group| group.0).collect();

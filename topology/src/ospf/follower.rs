@@ -68,6 +68,8 @@ pub struct Status {
     pub refused: u64,
     /// How many of its messages could not be read.
     pub unreadable: u64,
+    /// How many of its LSAs there was no room for.
+    pub over_limit: u64,
     /// The ends that make no link.
     pub unpaired: Vec<Unpaired>,
 }
@@ -261,8 +263,11 @@ impl Follower {
                 }
                 if is_removal {
                     session.lsdb.remove(area, lsa);
-                } else if session.lsdb.insert(area, lsa).is_err() {
-                    self.status.unreadable += 1;
+                } else {
+                    match session.lsdb.insert(area, lsa) {
+                        Ok(fits) => self.status.over_limit += u64::from(!fits),
+                        Err(_) => self.status.unreadable += 1,
+                    }
                 }
                 self.survey_soon(now);
             }

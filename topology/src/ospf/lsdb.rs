@@ -13,9 +13,17 @@ use switchback_mpls::{Bandwidth, RouterId};
 use super::{DecodeError, LinkType, Lsa, Reservations, TeLink, TeLsa, Unreserved};
 use crate::{End, Link};
 
-/// By area, originator, and type and ID.
+/// The most memory that the LSAs may take, as [`weigh`] reckons it.
+const MOST_WEIGHT: usize = 256 << 20;
+/// Path search compares each of a link's groups with each of another's.
+const MOST_SRLGS: usize = 256;
+
 #[derive(Debug, Default)]
-pub(super) struct Lsdb(BTreeMap<(Ipv4Addr, RouterId, [u8; 5]), Contents>);
+pub(super) struct Lsdb {
+    /// By area, originator, and type and ID; each with its weight.
+    lsas: BTreeMap<(Ipv4Addr, RouterId, [u8; 5]), (Contents, usize)>,
+    weight: usize,
+}
 
 #[derive(Debug)]
 enum Contents {
@@ -76,15 +84,17 @@ enum Meeting {
 
 impl Lsdb {
     pub(super) fn len(&self) -> usize {
-        self.0.len()
+        self.lsas.len()
     }
 
     pub(super) fn remove(&mut self, area: Ipv4Addr, lsa: Lsa<'_>) {
-        self.0.remove(&(area, lsa.router(), lsa.name()));
+        let old = self.lsas.remove(&(area, lsa.router(), lsa.name()));
+        self.weight -= old.map_or(0, |(_, weight)| weight);
     }
 
-    /// Keeps an LSA in place of its last instance, if it is of a kind that matters here.
-    pub(super) fn insert(&mut self, area: Ipv4Addr, lsa: Lsa<'_>) -> Result<(), DecodeError> {
+    /// Keeps an LSA in place of its last instance, if it is of a kind that matters here. Gives
+    /// `false` if there is no room for it.
+    pub(super) fn insert(&mut self, area: Ipv4Addr, lsa: Lsa<'_>) -> Result<bool, DecodeError> {
         self.remove(area, lsa);
         let contents = match lsa.adjacencies() {
             Some(adjacencies) => Contents::Adjacencies(adjacencies?),
@@ -92,10 +102,15 @@ impl Lsdb {
             None if lsa.is_reservations() => {
                 Contents::Reservations(Reservations::decode(lsa.body())?)
             }
-            None => return Ok(()),
+            None => return Ok(true),
         };
-        self.0.insert((area, lsa.router(), lsa.name()), contents);
-        Ok(())
+        let weight = weigh(lsa, &contents);
+        let fits = self.weight + weight <= MOST_WEIGHT;
+        if fits {
+            self.lsas.insert((area, lsa.router(), lsa.name()), (contents, weight));
+            self.weight += weight;
+        }
+        Ok(fits)
     }
 
     pub(super) fn survey(&self) -> Survey {
@@ -122,6 +137,7 @@ impl Lsdb {
         }
         for ends in meetings.into_values() {
             let reason = match ends[..] {
+                [a, b] if a.end.address == b.end.address => "both its ends have the same address",
                 [a, b] if a.end.router != b.end.router => {
                     survey.links.push(if a.end.router < b.end.router {
                         join(a, b)
@@ -142,7 +158,7 @@ impl Lsdb {
 
     fn advertisers(&self) -> BTreeMap<RouterId, Advertiser<'_>> {
         let mut advertisers: BTreeMap<_, Advertiser<'_>> = BTreeMap::new();
-        for (&(_, router, _), contents) in &self.0 {
+        for (&(_, router, _), (contents, _)) in &self.lsas {
             let advertiser = advertisers.entry(router).or_default();
             match contents {
                 Contents::Adjacencies(costs) => advertiser.costs.extend(costs.iter().copied()),
@@ -171,6 +187,9 @@ impl Advertiser<'_> {
     fn half<'a>(&self, ospf_id: RouterId, te: &'a TeLink) -> Result<Half<'a>, &'static str> {
         let router = RouterId(self.router_address.ok_or("its router has no TE router address")?);
         te.local_addresses.first().ok_or("it is unnumbered")?;
+        if te.srlgs.len() > MOST_SRLGS {
+            return Err("it is in more than 256 shared-risk groups");
+        }
         let adjacency =
             te.local_addresses.iter().find_map(|address| self.costs.get_key_value(address));
         let (&address, &cost) = adjacency.ok_or("it has no OSPF adjacency")?;
@@ -200,6 +219,12 @@ impl Half<'_> {
     fn metric(&self) -> u32 {
         self.te.metric.unwrap_or(self.cost.into()).max(1)
     }
+}
+
+/// An empty TLV of four octets takes eight times that once read, and an empty link far more.
+fn weigh(lsa: Lsa<'_>, contents: &Contents) -> usize {
+    let links = if let Contents::Te(te) = contents { te.links.len() } else { 0 };
+    8 * lsa.bytes().len() + links * size_of::<TeLink>()
 }
 
 fn reservable(te: &TeLink) -> Bandwidth {

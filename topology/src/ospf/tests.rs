@@ -296,3 +296,59 @@ fn an_inherited_link_has_a_hold_time_in_which_ospf_may_confirm_it() {
         assert_eq!(bench.has_route(), is_confirmed);
     }
 }
+
+#[test]
+fn a_link_with_one_address_at_both_ends_or_too_many_risks_is_not_used() {
+    let (mut bench, _) = Bench::with_a_link();
+    for (groups, is_used) in [(256u32, true), (257, false)] {
+        let groups = tlv(16, &Vec::from_iter((0..groups).flat_map(u32::to_be_bytes)));
+        bench.notify(ADDED, &[te(2, 1, &[tlv(4, &address(1, 1).octets()), groups])]);
+        assert_eq!(
+            bench.reasons().contains(&"it is in more than 256 shared-risk groups"),
+            !is_used
+        );
+    }
+
+    let mut bench = Bench::new();
+    let shared = [tlv(1, &[2]), tlv(2, &[9; 4]), tlv(3, &address(1, 1).octets())];
+    let mut copied = adjacencies(1, &[1]);
+    copied[11] = 2;
+    bench.notify(ADDED, &[te(1, 1, &shared), te(2, 1, &shared), adjacencies(1, &[1]), copied]);
+    assert_eq!(bench.reasons(), ["both its ends have the same address"; 2]);
+}
+
+#[test]
+fn lsas_beyond_the_limit_are_counted_and_a_withdrawal_makes_room() {
+    let (mut bench, _) = Bench::with_a_link();
+    let mut tell = |kind, instance: u16| {
+        let [high, low] = instance.to_be_bytes();
+        // Each counts as 480,000 bytes.
+        let large = lsa(3, [10, 1, 0, high, low], &tlv(99, &[0; 59_976]));
+        let message = [&[1, kind][..], &60_012u16.to_be_bytes(), &[0; 16], &large].concat();
+        bench.follower.handle_bytes(bench.now, &mut message[..].into()).unwrap();
+        bench.follower.status().over_limit
+    };
+    assert_eq!((0..600).position(|instance| tell(ADDED, instance) > 0), Some(559));
+    assert_eq!([tell(ADDED, 0), tell(REMOVED, 0), tell(ADDED, 600)], [1; 3]);
+    bench.run(1);
+    assert!(bench.has_route());
+}
+
+#[test]
+fn only_the_links_most_recently_withdrawn_are_remembered() {
+    let mut text =
+        "node = [{ name = 'a', router-id = '1.0.0.1' }, { name = 'b', router-id = '1.0.0.2' }]"
+            .to_owned();
+    for link in 0..4100 {
+        let [a, b] = [1, 2].map(|end| Ipv4Addr::from_bits(0x0A00_0000 + 4 * link + end));
+        text += &format!(
+            "\n[[link]]\na = {{ node = 'a', address = '{a}' }}\nb = {{ node = 'b', address = '{b}' }}"
+        );
+    }
+    let mut bench = Bench::new();
+    bench
+        .follower
+        .inherit(&Topology::from_document(&crate::document::Document::new("", text)).unwrap());
+    bench.run(1);
+    assert_eq!(bench.topology.links().count(), 4096);
+}

@@ -90,6 +90,7 @@ fn errors_name_the_place_and_the_cause() {
         (read(&GRAPHML.replace("47.56", "north")), "net:9: <node>: latitude: expected a number"),
         (read(&SNDLIB[..SNDLIB.find("  D3").unwrap()]), "ends inside DEMANDS"),
         (read(&"<a>".repeat(100_000)), "nested over 100 deep"),
+        (read(&format!("NODES (\n{})", "a\n".repeat(60_001))), "1 to 60000 nodes, found 60001"),
         (read("hello"), "expected node-link JSON, GraphML"),
         (read(" \n"), "is empty"),
     ] {
@@ -145,4 +146,22 @@ fn random_demands_follow_the_seed() {
     };
     assert_eq!((draw(1).len(), draw(1)), (50, draw(1)));
     assert_ne!(draw(1), draw(2));
+}
+
+#[test]
+fn a_graphml_default_serves_where_there_is_no_data() {
+    let default = r#""LinkSpeedRaw"><default>7000</default></key>"#;
+    let network =
+        read(&GRAPHML.replace(r#""LinkSpeedRaw" attr.type="double"/>"#, default)).unwrap();
+    let bandwidths: Vec<_> = links(&network).iter().map(|it| it.bandwidth.to_string()).collect();
+    assert_eq!(bandwidths, ["10G", "2.5G", "7k", "7k"]);
+}
+
+#[test]
+fn the_largest_bandwidths_read_back_from_the_file_that_is_written() {
+    let file = read(GRAPHML).unwrap().topology_file();
+    for bits in [(1 << 53) + 1, i64::MAX] {
+        let network = read(&file.replace("\"10G\"", &bits.to_string())).unwrap();
+        assert_eq!(links(&read(&network.topology_file()).unwrap())[0].bandwidth.bps(), bits as u64);
+    }
 }

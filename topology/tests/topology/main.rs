@@ -121,6 +121,23 @@ fn a_link_that_leaves_and_comes_back_is_the_same_link() {
 }
 
 #[test]
+fn an_address_that_moves_to_and_fro_makes_no_more_than_two_links() {
+    let moved = TRIANGLE.replace("10.0.3.2", "10.0.3.3");
+    let mut topology = Topology::default();
+    let hops = [TRIANGLE, &moved, TRIANGLE, &moved].map(|text| {
+        topology.update(&parse(text).unwrap());
+        topology.hop_from("10.0.3.1".parse().unwrap()).unwrap()
+    });
+    assert!(hops[0] != hops[1] && hops[..2] == hops[2..], "{hops:?}");
+}
+
+#[test]
+fn a_file_without_end_is_refused() {
+    let error = Topology::load("/dev/zero".as_ref()).unwrap_err();
+    assert_eq!(error.to_string(), "/dev/zero: is larger than 256 MiB");
+}
+
+#[test]
 fn an_unnumbered_link_is_known_by_its_identifiers_and_carries_routes() {
     let half = TRIANGLE.replace("address = \"10.0.1.1\"", "interface-id = 7");
     let text = half.replace("address = \"10.0.1.2\"", "interface-id = 7");
