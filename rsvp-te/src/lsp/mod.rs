@@ -219,6 +219,8 @@ impl Heard {
     pub(crate) fn expire_at(&mut self, when: Instant) {
         let lifetime = when.saturating_duration_since(self.at).as_nanos().div_ceil(1_000_000);
         self.lifetime_ms = lifetime.try_into().unwrap_or(u32::MAX);
+        // A lifetime holds 49 days, which a neighbour may have used up before it restarted.
+        self.at += when.saturating_duration_since(self.expires());
     }
 }
 

@@ -1,5 +1,7 @@
 //! What makes a Path or a Resv unacceptable, whatever state this router has.
 
+use std::cell::LazyCell;
+use std::collections::BTreeSet;
 use std::net::Ipv4Addr;
 
 use ipnetwork::Ipv4Network;
@@ -104,8 +106,12 @@ fn require(condition: bool, problem: Problem) -> Result<(), Problem> {
 
 /// Whether an IPv4 subobject's prefix holds an address.
 pub(super) fn covers(hop: &RouteHop, address: Ipv4Addr) -> bool {
-    matches!(hop.node, Node::Ipv4 { address: base, prefix, .. }
-        if Ipv4Network::new(base, prefix).is_ok_and(|network| network.contains(address)))
+    prefix(hop).is_some_and(|prefix| prefix.contains(address))
+}
+
+fn prefix(hop: &RouteHop) -> Option<Ipv4Network> {
+    let Node::Ipv4 { address, prefix, .. } = hop.node else { return None };
+    Ipv4Network::new(address, prefix).ok()
 }
 
 /// The exclusions that must be honoured (RFC 4874 §3.1).
@@ -202,11 +208,14 @@ impl Local {
         {
             require(affinities.admit(groups), Problem::NO_ROUTE)?;
         }
+        let route = || find!(path, ExplicitRoute).into_iter().flatten();
         let onward =
-            || find!(path, ExplicitRoute).into_iter().flatten().filter_map(RouteHop::address);
+            LazyCell::new(|| route().filter_map(RouteHop::address).collect::<BTreeSet<_>>());
         let blocked = exclusions(path).any(|exclusion| {
+            let is_passed =
+                |it: Ipv4Network| onward.range(it.network()..=it.broadcast()).next().is_some();
             excludes_link(exclusion, link, self.router_id())
-                || onward().any(|address| covers(exclusion, address))
+                || prefix(exclusion).is_some_and(is_passed)
         });
         require(!blocked, Problem::BLOCKED_BY_EXCLUSION)
     }

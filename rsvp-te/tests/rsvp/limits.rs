@@ -1,14 +1,15 @@
 //! What a neighbour sends cannot make a router's memory or queues grow without bound.
 
 use std::net::Ipv4Addr;
+use std::time::Duration;
 
 use switchback_rsvp_te::packet::{
-    Class, Hello, Hop, Message, MessageType, Object, RestartCapability, Sender,
+    Class, Hello, Hop, Message, MessageType, Object, Private, Problem, RestartCapability, Sender,
 };
 use switchback_rsvp_te::{Datagram, Discard};
 
 use crate::net::*;
-use crate::signalling::{captured_path, with_object};
+use crate::signalling::{captured_path, verdict, with_object};
 
 const LINE: &[u8] = &[1, 2, 3];
 
@@ -113,4 +114,56 @@ fn lsps_that_have_gone_use_none_of_the_pace() {
     }
     let lsp = net.signal(1, request(21, LINE, 0));
     assert_eq!(net.trace(1, lsp).unwrap(), LINE);
+}
+
+#[test]
+fn a_session_has_64_lsps_and_an_lsp_8_previous_hops() {
+    let path = captured_path(|request| request.bandwidth = mbps(0));
+    let Some(&Object::SenderTemplate(first)) = path.object(Class::SENDER_TEMPLATE) else {
+        panic!("{path:?}")
+    };
+    let other_lsp = |n| Sender { lsp_id: first.lsp_id.wrapping_add(n), ..first };
+    let detour = |n| Sender {
+        address: Ipv4Addr::from_bits(id(1).0.to_bits() + 256 * u32::from(n)),
+        ..first
+    };
+    for (most, sender) in [(64, &other_lsp as &dyn Fn(u16) -> Sender), (8, &detour)] {
+        let mut net = Net::new(&[LINE]);
+        let first_refused = (0..100).find(|&n| {
+            hand(&mut net, 1, &with_object(path.clone(), Object::SenderTemplate(sender(n))));
+            net.discarded(2, Discard::LspLimit) + net.discarded(2, Discard::Refused) > 0
+        });
+        assert_eq!(first_refused, Some(most));
+    }
+}
+
+#[test]
+fn a_path_with_more_than_16_kib_of_objects_is_refused() {
+    for (size, problem) in [(16_000, None), (16_384, Some(Problem::POLICY_REJECTION))] {
+        let filler = Object::Private(Private::new(200, vec![0; size]));
+        assert_eq!(verdict(&with_object(captured_path(|_| {}), filler)), problem);
+    }
+}
+
+#[test]
+fn no_more_than_4096_routers_are_known() {
+    let mut net = Net::new(&[LINE]);
+    for host in 0..4100 {
+        let hop = Hop { address: Ipv4Addr::from_bits(0x0A64_0000 + host), handle: 0 };
+        hand(&mut net, 1, &Message::new(MessageType::ACK, vec![Object::Hop(hop)]));
+    }
+    assert_eq!(net.speakers[&2].neighbors().count(), 4096);
+    assert_eq!(net.discarded(2, Discard::NeighborLimit), 4102 - 4096);
+}
+
+#[test]
+fn state_that_outlives_the_longest_lifetime_in_a_restart_leaves_no_timer_spinning() {
+    let mut net = Net::with(&[LINE], |_, settings| settings.restart_time = Some(120 * SECOND));
+    net.run(SECOND);
+    hand(&mut net, 1, &with_object(captured_path(|_| {}), Object::TimeValues(u32::MAX)));
+    net.now += Duration::from_millis(u32::MAX.into());
+    net.at(2, |speaker, now| {
+        (0..100).for_each(|_| speaker.handle_timeout(now));
+        assert!(speaker.lsp_count() == 1 && speaker.poll_timeout() > Some(now));
+    });
 }
