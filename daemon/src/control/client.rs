@@ -28,7 +28,8 @@ pub fn send(
         anyhow!("cannot reach a daemon at {} ({error}): {remedy}", socket.display())
     })?;
     stream.set_read_timeout((!request.is_stream()).then_some(PATIENCE))?;
-    writeln!(stream, "{}", serde_json::to_string(request)?)?;
+    // A daemon that refuses a request may hang up before all of it is sent, and still says why.
+    let sent = writeln!(stream, "{}", serde_json::to_string(request)?);
     for line in BufReader::new(stream).lines() {
         let line = line.context("the daemon does not answer")?;
         match serde_json::from_str(&line).context("the daemon's answer cannot be read")? {
@@ -37,5 +38,6 @@ pub fn send(
             Reply::Error(message) => bail!(message),
         }
     }
+    sent.context("the daemon has stopped")?;
     bail!("the daemon has stopped")
 }

@@ -6,16 +6,23 @@ use std::os::unix::fs::{FileTypeExt, PermissionsExt, chown};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use futures_util::FutureExt;
 use nix::unistd::Group;
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, SockAddr, SockRef, Socket, Type};
 use switchback_router::config::Config;
 use tokio::net::UnixListener;
+use tokio::sync::Semaphore;
 use tracing::warn;
 
+use super::Reply;
 use crate::daemon::Daemon;
+
+/// So that clients leave the protocols their descriptors.
+const MOST_CLIENTS: usize = 128;
 
 /// A bound socket, whose file goes when this is dropped.
 pub(crate) struct Listener {
@@ -49,11 +56,21 @@ impl Listener {
     pub(crate) async fn serve(&self, daemon: &Rc<Daemon>) -> Result<()> {
         self.socket.listen(128)?;
         let listener = UnixListener::from_std(self.socket.try_clone()?.into())?;
+        let places = Arc::new(Semaphore::new(MOST_CLIENTS));
         loop {
             match listener.accept().await {
-                Ok((stream, _)) => {
-                    _ = tokio::task::spawn_local(super::server::answer(daemon.clone(), stream))
-                }
+                Ok((stream, _)) => match places.clone().try_acquire_owned() {
+                    Ok(place) => {
+                        let answer = super::server::answer(daemon.clone(), stream);
+                        tokio::task::spawn_local(answer.map(|()| drop(place)));
+                    }
+                    Err(_) => {
+                        let busy =
+                            format!("{MOST_CLIENTS} commands are running already; try again later");
+                        let line = serde_json::to_string(&Reply::<()>::Error(busy))? + "\n";
+                        _ = SockRef::from(&stream).send(line.as_bytes());
+                    }
+                },
                 Err(error) => {
                     warn!("cannot accept a command: {error}");
                     tokio::time::sleep(Duration::from_secs(1)).await;

@@ -5,23 +5,17 @@ mod ldp;
 mod oam;
 mod ospf;
 mod scrape;
+mod server;
 
-use std::net::SocketAddr;
-use std::sync::Arc;
-
-use anyhow::{Context, Result};
-use axum::http::{StatusCode, header};
+use anyhow::Result;
 use prometheus::core::Collector;
 use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry};
 use serde::Serialize;
 use serde_json::Value;
-use socket2::SockRef;
 use switchback_router::{Event, EventKind};
-use tokio::net::{TcpListener, TcpSocket};
 
 pub(crate) use self::scrape::text;
-use crate::ldp::Ldp;
-use crate::shared::Shared;
+pub(crate) use self::server::{bind, serve};
 
 /// From what a veth takes, past the 50 ms that recovery is held to.
 const SECONDS: [f64; 12] =
@@ -126,26 +120,4 @@ pub(crate) fn label(value: &impl Serialize) -> String {
         Value::String(text) => text,
         other => other.to_string(),
     }
-}
-
-pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener> {
-    let bind = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        // The address may come later, with its interface. The option serves IPv6 too.
-        SockRef::from(&socket).set_freebind_v4(true)?;
-        socket.bind(address)?;
-        socket.listen(128)
-    };
-    bind()
-        .with_context(|| format!("cannot serve metrics on {address}; set another `metrics-listen`"))
-}
-
-pub(crate) async fn serve(listener: TcpListener, shared: Arc<Shared>, ldp: Arc<Ldp>) -> Result<()> {
-    let page = async move || match text(&shared, &ldp).await {
-        Ok(text) => Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], text)),
-        Err(error) => Err((StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}"))),
-    };
-    let site = axum::Router::new().route("/metrics", axum::routing::get(page));
-    Ok(axum::serve(listener, site).await?)
 }
