@@ -131,6 +131,58 @@ fn prometheus_sees_a_cut_and_answers_every_query_of_the_rules_and_the_dashboard(
 }
 
 #[test]
+fn every_rule_fires_on_its_trouble_and_is_silent_without() -> Result<()> {
+    let late = |bound| {
+        format!(r#"event_loop_lateness_seconds_bucket{{thread="switchover",le="{bound}"}}"#)
+    };
+    // Each series, with its value and its rise in a minute: when all is well, and when nothing is.
+    let series = [
+        (r#"tunnels{state="down"}"#, "0+0", "1+0"),
+        (r#"tunnels{state="on-backup"}"#, "0+0", "1+0"),
+        (r#"events_total{kind="recovery-failed"}"#, "3+0", "3+1"),
+        (r#"events_total{kind="defect"}"#, "3+0", "3+1"),
+        (r#"io_errors_total{operation="forwarding"}"#, "3+0", "3+1"),
+        ("ldp_sessions_lost_total", "3+0", "3+1"),
+        ("bfd_up", "1+0", "0+0"),
+        ("ospf_connected", "1+0", "0+0"),
+        (&late("0.01"), "0+1000", "0+900"),
+        (&late("0.1"), "0+1000", "0+1000"),
+        (&late("+Inf"), "0+1000", "0+1000"),
+    ]
+    .map(|(name, well, unwell)| (format!("switchback_{name}"), [well, unwell]));
+    let series = [&series[..], &[(r#"up{job="switchback"}"#.into(), ["1+0", "0+0"])]].concat();
+    let rules = include_str!("../../lab/prometheus/alerts.yml");
+    let tests = [0, 1].map(|trouble| {
+        let input = |(name, values): &(String, [&str; 2])| {
+            json!({"series": name, "values": format!("{}x10", values[trouble])})
+        };
+        let firing = json!([{"labels": "{}", "value": trouble * rules.matches("- alert:").count()}]);
+        let count = r#"count(count by (alertname) (ALERTS{alertstate="firing"})) or vector(0)"#;
+        json!({
+            "interval": "1m",
+            "input_series": series.iter().map(input).collect::<Value>(),
+            "promql_expr_test": [{"expr": count, "eval_time": "10m", "exp_samples": firing}],
+        })
+    });
+    let sandbox = Sandbox::new()?;
+    let file = json!({"rule_files": ["alerts.yml"], "tests": tests});
+    fs::write(sandbox.path("alerts.yml"), rules)?;
+    fs::write(sandbox.path("tests.yml"), file.to_string())?;
+    sandbox.run("promtool test rules tests.yml").map(drop)
+}
+
+#[test]
+fn a_tunnels_name_stays_the_value_of_its_label() -> Result<()> {
+    let mut network = line()?;
+    network.tunnel("r1", "r2", r#"name = 'a"} 1 \n {b="\'"#)?;
+    let (lab, sandbox) = (start(network)?, Sandbox::new()?);
+    let series = r#"switchback_tunnel_up{tunnel="a\"} 1 \\n {b=\"\\"}"#;
+    wait_until("the tunnel is up", || Ok(metric(&lab, "r1", series)? == 1.0))?;
+    fs::write(sandbox.path("page"), lab.metrics("r1")?)?;
+    sandbox.run("promtool check metrics <page").map(drop)
+}
+
+#[test]
 fn more_tunnels_bring_no_more_series() -> Result<()> {
     let mut lab = start(line()?)?;
     let mut series = Vec::new();
