@@ -25,7 +25,9 @@ const clock = ({ time }) => new Date(time).toLocaleTimeString("en-GB");
 
 /** @type {(episode: Episode) => string} */
 function headline({ kind, moments }) {
-  const subjects = [...new Set(moments.filter((it) => it.kind === moments[0].kind).map((it) => it.subject))];
+  // Probes may tell of the tunnels before BFD tells of the link, which is the cause.
+  const telling = moments.find((it) => it.kind === "detected") ?? moments[0];
+  const subjects = [...new Set(moments.filter((it) => it.kind === telling.kind).map((it) => it.subject))];
   const named = subjects.slice(0, 3).join(", ") + (subjects.length > 3 ? ` and ${subjects.length - 3} more` : "");
   return { failure: `${named} failed`, repair: `${named} came up`, change: `${moments[0].kind}: ${named}` }[kind];
 }
