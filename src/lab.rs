@@ -177,7 +177,7 @@ impl File {
 }
 
 fn note(text: &str) {
-    eprintln!("note: {text}");
+    eprintln!("note: {}", render::printable(text));
 }
 
 fn status(lab: &Deployment, json: bool) -> Result<()> {

@@ -132,7 +132,7 @@ pub(crate) fn cell(value: &Value) -> String {
 }
 
 /// Names arrive from the network, and must not drive the terminal or forge a row.
-fn printable(text: &str) -> String {
+pub(crate) fn printable(text: &str) -> String {
     text.chars().fold(String::new(), |mut out, c| {
         if c.is_control() {
             out.extend(c.escape_default());

@@ -61,13 +61,16 @@ impl Frr {
         for line in ["zebra -s 90000000"].iter().chain(daemons) {
             let mut words = line.split_whitespace();
             let name = words.next().context("a daemon has no name")?;
+            let instance = words.clone().skip_while(|word| *word != "-n").nth(1);
+            let stem =
+                instance.map_or_else(|| name.to_owned(), |number| format!("{name}-{number}"));
             let mut command = node.command("sh");
             command.args(["-ec", CONFINE]).arg(&frr.folder).arg(format!("{PROGRAMS}/{name}"));
             command.args(["--vty_port", "0", "--limit-fds", "1024", "--log", "stdout"]).args(words);
-            let mut daemon = Process::spawn(&mut command, &frr.folder.join(format!("{name}.log")))?;
-            let socket = frr.folder.join(format!("run/frr/{name}.vty"));
+            let mut daemon = Process::spawn(&mut command, &frr.folder.join(format!("{stem}.log")))?;
+            let socket = frr.folder.join(format!("run/frr/{stem}.vty"));
             daemon.wait_ready(name, |_| socket.exists())?;
-            frr.daemons.push((name.to_owned(), daemon));
+            frr.daemons.push((stem, daemon));
         }
         Ok(frr)
     }

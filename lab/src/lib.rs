@@ -32,6 +32,7 @@ mod frr;
 mod janitor;
 mod lab;
 pub mod misdelivery;
+mod name;
 mod namespace;
 mod network;
 mod process;

@@ -29,7 +29,15 @@ pub(crate) fn search_path() -> String {
 pub(crate) fn spawn(command: &mut Command) -> Result<Child> {
     let program = command.get_program().display().to_string();
     command.spawn().map_err(|error| match error.kind() {
-        ErrorKind::NotFound => anyhow!("`{program}` is not installed; `make test` installs it"),
+        ErrorKind::NotFound => {
+            let package = match &*program {
+                "ip" | "tc" => "iproute2",
+                "docker" => "docker.io",
+                "vtysh" => "frr",
+                other => other,
+            };
+            anyhow!("`{program}` is not installed: on Debian, `apt install {package}`")
+        }
         _ => anyhow!(error).context(format!("cannot run `{program}`")),
     })
 }

@@ -12,6 +12,7 @@ use std::fs;
 use anyhow::{Context, Result, ensure};
 
 use crate::Namespace;
+use crate::name::{check_name, is_interface_name};
 use crate::process::{command, run};
 
 /// The capabilities that building a lab takes, with their bits in `/proc/self/status`.
@@ -215,23 +216,6 @@ impl Way {
 /// A line for each direction of each way.
 fn both(ways: &[Way], line: impl Fn(Way) -> String) -> String {
     ways.iter().flat_map(|&way| [way, way.back()]).map(|way| line(way) + "\n").collect()
-}
-
-pub(crate) fn is_plain(c: char) -> bool {
-    c.is_ascii_alphanumeric() || "-_.".contains(c)
-}
-
-/// Names become file names and words of commands, so they are held to containerlab's rule.
-pub(crate) fn check_name(name: &str) -> Result<&str> {
-    ensure!(
-        name.starts_with(char::is_alphanumeric) && name.chars().all(is_plain) && name.len() <= 63,
-        "{name:?} cannot be a name: use up to 63 letters, digits, '-', '_' and '.'"
-    );
-    Ok(name)
-}
-
-pub(crate) fn is_interface_name(name: &str) -> bool {
-    check_name(name).is_ok() && name.len() <= 15
 }
 
 pub(crate) fn check_privileges() -> Result<()> {

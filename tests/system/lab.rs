@@ -15,7 +15,7 @@ use tempfile::TempDir;
 
 use crate::common::{BINARY, assert_mentions, complaint, rows, succeed};
 
-/// A triangle with a host, a vendor's router and a link to the outside.
+/// A triangle with a host, a vendor's router, a link to the outside and a loop.
 const TRIANGLE: &str = "
 topology:
   defaults: { kind: linux }
@@ -30,6 +30,7 @@ topology:
     - endpoints: [a:eth2, c:eth2]
     - endpoints: [pc:eth1, a:eth3]
     - endpoints: [a:eth4, host:outside]
+    - endpoints: [c:eth3, c:eth4]
 ";
 
 /// A folder for a lab that has a name of its own, and is down when this is dropped.
@@ -106,6 +107,7 @@ fn a_containerlab_topology_becomes_a_lab_whose_tunnels_survive_failures() -> Res
     let it = Scratch::new()?;
     let notes = succeed(&mut it.init(&it.source))?.1;
     assert_mentions(&notes, &["b, of kind xrd", "--keep b", "links [5]", "h2 is added behind c"]);
+    assert_mentions(&notes, &["from c to itself"]);
     assert_mentions(&complaint(&mut it.init(&it.source))?, &["not empty"]);
     assert_mentions(&complaint(&mut it.lab("status"))?, &["lab up"]);
 
@@ -142,8 +144,25 @@ fn a_containerlab_topology_becomes_a_lab_whose_tunnels_survive_failures() -> Res
     wait_until("the hosts reach one another again", pings)?;
     assert_eq!(it.json("status")?["nodes"][0]["daemon"], "running");
 
+    // A lab can be ended whatever has become of its file.
+    fs::remove_file(&it.file)?;
     succeed(&mut it.lab("down"))?;
     assert!(!it.has_namespaces()?);
+    Ok(())
+}
+
+#[test]
+fn a_topology_that_cannot_protect_its_tunnels_is_pointed_out() -> Result<()> {
+    let notes = |left_out: &[&str]| {
+        let it = Scratch::new()?;
+        let text = fs::read_to_string(&it.source)?;
+        let kept = text.lines().filter(|line| left_out.iter().all(|it| !line.contains(it)));
+        fs::write(&it.source, kept.collect::<Vec<_>>().join("\n"))?;
+        anyhow::Ok(succeed(&mut it.init(&it.source))?.1)
+    };
+    assert!(!notes(&[])?.contains("no route"));
+    assert_mentions(&notes(&["a:eth2"])?, &["no route goes around a-b, b-c,"]);
+    assert_mentions(&notes(&["a:eth1", "a:eth2"])?, &["no route leads from a to c"]);
     Ok(())
 }
 

@@ -107,8 +107,7 @@ fn survey(watch: &Weak<Watch>, lab: &Deployment, ear: &Receiver<()>) {
         if is_wanted && !std::mem::take(&mut watch.known().has_link_news) && began < due {
             continue;
         }
-        // A file that is being edited may not parse, which says nothing of the lab.
-        if matches!(Deployment::find(&watch.file), Ok(None)) {
+        if !lab.is_up() {
             return;
         }
         if is_wanted && let Ok(links) = lab.links() {

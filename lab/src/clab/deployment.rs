@@ -6,8 +6,9 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::io::ErrorKind;
+use std::os::unix::fs::symlink;
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+use std::path::{Path, PathBuf, absolute};
 use std::process::Command;
 use std::time::Duration;
 
@@ -17,13 +18,16 @@ use switchback_topology::document::Document;
 
 use super::manifest::Manifest;
 use crate::janitor::{Janitor, LABEL_FILE};
+use crate::name::check_name;
 use crate::process::run;
-use crate::site::{Site, check_name, check_privileges};
+use crate::site::{Site, check_privileges};
 use crate::{Cut, Process, pause};
 
 pub(super) const STATE: &str = "/run/switchback";
 /// The manifest as it was deployed, so that editing the original leaves nothing behind.
 const DEPLOYED: &str = "deployed.clab.yml";
+/// A link to the original, by which the lab is found when that has been spoilt or deleted.
+const ORIGINAL: &str = "original";
 const SOCKET: &str = "control.sock";
 
 /// Who is told of what a lab's file asks for and does not get.
@@ -102,6 +106,7 @@ impl Deployment {
         }
         let janitor = Janitor::hire(&lab.state, lab.site.namespaces())?;
         fs::write(lab.state.join(DEPLOYED), Document::read(file)?.text())?;
+        symlink(absolute(file)?, lab.state.join(ORIGINAL))?;
         lab.manifest.nodes.keys().try_for_each(|node| fs::create_dir(lab.run_folder(node)))?;
         let started = start(&lab)?;
         pause(Duration::ZERO)?;
@@ -110,10 +115,22 @@ impl Deployment {
         Ok(lab)
     }
 
-    /// The lab of this file's name, if it is up.
+    /// The lab of this file's name, or else the one that was built from this path, if it is up.
     pub fn find(file: &Path) -> Result<Option<Self>> {
-        let deployed = Self::new(Manifest::load(file)?)?.state.join(DEPLOYED);
-        deployed.exists().then(|| Self::new(Manifest::load(&deployed)?)).transpose()
+        let (named, path) = (Manifest::load(file).and_then(Self::new), absolute(file)?);
+        let others = fs::read_dir(STATE).into_iter().flatten().flatten().map(|it| it.path());
+        let others = others.filter(|it| it.join(ORIGINAL).read_link().is_ok_and(|it| it == path));
+        let states = named.iter().map(|lab| lab.state.clone()).chain(others);
+        let deployed = states.map(|state| state.join(DEPLOYED)).find(|it| it.exists());
+        match deployed {
+            Some(deployed) => Self::new(Manifest::load(&deployed)?).map(Some),
+            None => named.map(|_| None),
+        }
+    }
+
+    /// Whether it has not been taken down since it was found.
+    pub fn is_up(&self) -> bool {
+        self.state.join(DEPLOYED).exists()
     }
 
     fn new(manifest: Manifest) -> Result<Self> {

@@ -69,12 +69,20 @@ impl Files {
         values.insert("staticd".into(), "yes".into());
         let is_daemon = |key: &str| key.ends_with('d') && key.chars().all(char::is_alphanumeric);
         let wanted = values.iter().filter(|(key, value)| is_daemon(key) && *value == "yes");
-        let line = |name: &str| {
-            let options = values.get(&format!("{name}_options")).map_or("", String::as_str);
-            let options = options.split_whitespace().filter(|it| !["-d", "--daemon"].contains(it));
-            [name].into_iter().chain(options).collect::<Vec<_>>().join(" ")
-        };
-        wanted.map(|(name, _)| line(name)).collect()
+        let setting = |name: &str, key| values.get(&format!("{name}_{key}")).map(String::as_str);
+        let mut lines = Vec::new();
+        for (name, _) in wanted {
+            let options = setting(name, "options").unwrap_or_default().split_whitespace();
+            let options = options.filter(|it| !["-d", "--daemon"].contains(it));
+            let line = [name.as_str()].into_iter().chain(options).collect::<Vec<_>>().join(" ");
+            let instances = setting(name, "instances").unwrap_or_default().split(',');
+            let mut instances = instances.filter_map(|it| it.parse::<u16>().ok()).peekable();
+            match instances.peek() {
+                Some(_) => lines.extend(instances.map(|number| format!("{line} -n {number}"))),
+                None => lines.push(line),
+            }
+        }
+        lines
     }
 
     /// The IPv4 addresses that the configuration gives to interfaces, with the interfaces' names.
@@ -143,6 +151,8 @@ mod tests {
         let text = "zebra=yes\nbgpd=no\n#ripd=yes\nospfd=yes # ours\r\n../../bin/id=yes\n\
                     vtysh_enable=yes\nospfd_options=\"  --daemon -A 127.0.0.1 -a\"";
         assert_eq!(files("daemons", text).daemons(), ["ospfd -A 127.0.0.1 -a", "staticd"]);
+        let text = "ospfd=yes\nospfd_instances=1,2";
+        assert_eq!(files("daemons", text).daemons(), ["ospfd -n 1", "ospfd -n 2", "staticd"]);
     }
 
     #[test]

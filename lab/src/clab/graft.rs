@@ -13,12 +13,13 @@ use ipnetwork::Ipv4Network;
 use serde_json::{Map, Value, json};
 
 use super::frr;
-use super::init::{Draft, Options, append, pairs_of_edges, run_router, watch};
+use super::init::{Draft, Options, append, run_router, watch};
 use super::manifest::Manifest;
-use super::source::{plain_name, relocate};
+use super::tunnels::pairs_of_edges;
 use crate::Network;
+use crate::name::{check_name, is_interface_name, plain_name};
 use crate::protected::quick_return;
-use crate::site::{Cable, Plug, check_name, is_interface_name};
+use crate::site::{Cable, Plug};
 
 /// An address that the lab gives to an interface.
 struct Address {
@@ -85,6 +86,10 @@ impl<'a> Graft<'a> {
                 routers.push(check_name(node)?);
             }
         }
+        ensure!(
+            !routers.is_empty(),
+            "--keep-frr found no node that runs FRR: none of kind linux has \"frr\" in its image or binds"
+        );
         let (found, network, notes) = (addresses.len(), Network::new(), Vec::new());
         let mut graft = Self { manifest, addresses, enslaved, found, network, notes };
         for router in &routers {
@@ -100,7 +105,9 @@ impl<'a> Graft<'a> {
         }
         ensure!(
             !graft.network.routers.is_empty(),
-            "--keep-frr found no two linked nodes that run FRR: none has \"frr\" in its image or binds"
+            "--keep-frr needs two FRR routers joined by a link of their own, not by a switch or in a \
+             VRF, and there is none among {}; without it, `lab init` makes routers of switches too",
+            routers.join(", ")
         );
         for router in graft.network.routers() {
             let settings = &manifest.nodes[router];
@@ -242,7 +249,7 @@ impl<'a> Graft<'a> {
 
     /// A node as the new file has it.
     fn settings(&self, node: &str, image: &str) -> Value {
-        let mut settings = relocate(self.manifest, node);
+        let mut settings = self.manifest.relocated(node);
         if self.network.find_router(node).is_err() {
             return settings;
         }

@@ -9,17 +9,17 @@ use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use super::monitoring::{self, METRICS_PORT};
-use super::source::{Source, is_manifest, plain_name};
+use super::source::{Source, is_manifest};
+use super::tunnels::{pairs_of_edges, reoptimize_soon, weaknesses};
 use super::{frr, graft};
 use crate::Network;
 use crate::config::TOPOLOGY_FILE;
+use crate::name::plain_name;
 use crate::protected::quick_return;
 use crate::site::{Cable, Site};
 
 /// Above so many routers on one machine, BFD is slowed.
 const SMALL: usize = 16;
-/// Up to so many routers with hosts get a tunnel from each to each; more, to and from the first.
-const FULL_MESH: usize = 8;
 
 /// The choices in making a lab.
 #[derive(Clone, Debug)]
@@ -84,6 +84,7 @@ pub fn init(source: &Path, folder: &Path, options: &Options) -> Result<Written> 
         draft(Source::read(source, options)?, options)?
     };
     reoptimize_soon(&mut draft.network);
+    draft.notes.extend(weaknesses(&draft.network)?);
     monitoring::add_node(&mut draft.document["topology"]["nodes"]);
     let network = &draft.network;
 
@@ -152,22 +153,6 @@ pub(super) fn watch(network: &mut Network) -> Result<()> {
         "control-socket = '/run/switchback/control.sock'\nmetrics-listen = '0.0.0.0:{METRICS_PORT}'"
     ))?;
     Ok(())
-}
-
-/// A container's links come one by one, so a tunnel's first route may be a long way round.
-fn reoptimize_soon(network: &mut Network) {
-    let lists =
-        network.routers.iter_mut().filter_map(|it| it.settings.get_mut("tunnel")?.as_array_mut());
-    for tunnel in lists.flatten().filter_map(toml::Value::as_table_mut) {
-        tunnel.entry("reoptimize").or_insert("5s".into());
-    }
-}
-
-/// The heads and tails of the tunnels between these routers.
-pub(super) fn pairs_of_edges<'a>(edges: &[&'a String]) -> Vec<(&'a str, &'a str)> {
-    let all = edges.iter().flat_map(|&head| edges.iter().map(move |&tail| (&**head, &**tail)));
-    let is_wanted = |head, tail| edges.len() <= FULL_MESH || head == edges[0] || tail == edges[0];
-    all.filter(|&(head, tail)| head != tail && is_wanted(head, tail)).collect()
 }
 
 /// Adds what makes a lab worth running: BFD, two hosts at least, and tunnels between the hosts.

@@ -149,8 +149,30 @@ impl Manifest {
         Ok(binds)
     }
 
+    /// A node's settings, with paths that lead to this file's folder from anywhere.
+    pub(super) fn relocated(&self, node: &str) -> Value {
+        let mut settings = self.nodes[node].clone();
+        for (key, value) in settings.as_object_mut().into_iter().flatten() {
+            let paths = match (key.as_str(), value) {
+                ("binds" | "env-files", Value::Array(paths)) => paths.as_mut_slice(),
+                ("startup-config" | "license", path) => std::slice::from_mut(path),
+                _ => continue,
+            };
+            for path in paths {
+                // The rest are variables, URLs, volumes or a configuration written in place.
+                let is_file = |text: &&str| {
+                    !text.starts_with(['~', '$']) && !text.contains('\n') && !text.contains("://")
+                };
+                if let Some(text) = path.as_str().filter(is_file) {
+                    *path = self.locate(node, text).display().to_string().into();
+                }
+            }
+        }
+        settings
+    }
+
     /// Where a path of a node's leads, with containerlab's variables filled in.
-    pub(super) fn locate(&self, node: &str, path: &str) -> PathBuf {
+    fn locate(&self, node: &str, path: &str) -> PathBuf {
         let path = path
             .replace("__clabNodeDir__", "__clabDir__/__clabNodeName__")
             .replace("__clabDir__", &format!("clab-{}", self.name))

@@ -13,6 +13,7 @@ mod manifest;
 mod monitoring;
 mod namespaces;
 mod source;
+mod tunnels;
 
 pub use deployment::{Deployment, LinkStatus, NodeStatus, Runtime};
 pub use examples::{ALL_EXAMPLES, EXAMPLES};

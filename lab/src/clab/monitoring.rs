@@ -3,8 +3,8 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use super::source::plain_name;
 use crate::Network;
+use crate::name::plain_name;
 
 /// Where a lab's routers serve their metrics.
 pub(super) const METRICS_PORT: u16 = 9755;

@@ -2,8 +2,9 @@
 //!
 //! No image is used: a node runs this host's programs, and sees its files, but for a
 //! `/run/switchback` and an `/etc/frr` of its own. Of the rest of a node's settings only those that
-//! stay inside a network namespace apply: `net.*` sysctls, and `exec` lines that run `ip`.
+//! stay inside a network namespace apply: `net.*` sysctls, and `exec` lines that run `ip` on it.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -28,6 +29,12 @@ const ENTER: &str = r#"
     exec "$@"
 "#;
 
+/// What `ip` can change in a namespace. Its other objects run programs or reach other namespaces.
+const IP_OBJECTS: &str = "address addrlabel fou l2tp link macsec maddress mptcp neighbor neighbour \
+                          nexthop route rule sr tunnel tuntap xfrm";
+/// Those of its options that choose an address family, and their values.
+const IP_FAMILIES: &str = "-4 -6 -M -f -family inet inet6 mpls";
+
 impl Deployment {
     /// Makes the nodes and their links, and starts what runs on them.
     pub(super) fn start_namespaces(&self, binary: &Path, note: Note<'_>) -> Result<Vec<Process>> {
@@ -36,6 +43,18 @@ impl Deployment {
         let mut started = Vec::new();
         for node in self.manifest.nodes.keys() {
             started.extend(self.set_up(node, note).with_context(|| node.clone())?);
+        }
+        let is_bare = |node: &&String| {
+            let cmd = self.manifest.nodes[*node]["cmd"].as_str().unwrap_or_default();
+            let is_ours = self.manifest.config(node).exists() || cmd.starts_with("sleep ");
+            !is_ours && !self.manifest.is_bridge(node) && !self.frr_folder(node).exists()
+        };
+        let bare: Vec<_> = self.manifest.nodes.keys().filter(is_bare).map(String::as_str).collect();
+        if !bare.is_empty() {
+            note(&format!(
+                "images run only in containers, so nothing is started on {}",
+                bare.join(", ")
+            ));
         }
         let mut daemons = Vec::new();
         for node in self.manifest.routers() {
@@ -56,7 +75,7 @@ impl Deployment {
         namespace.sysctl(own.map(|(key, value)| (*key, value.as_str())))?;
         self.raise_interfaces(node)?;
         for words in self.manifest.exec(node)? {
-            if words[0] == "ip" {
+            if stays_inside(&words) {
                 Self::execute(node, namespace.command("ip").args(&words[1..]), &words, note)?;
             } else {
                 let line = words.join(" ");
@@ -68,10 +87,6 @@ impl Deployment {
             Ok(Some(files)) => return self.start_frr(node, &files, note),
             Ok(None) => {}
             Err(error) => note(&format!("{node} runs no FRR: {error:#}")),
-        }
-        let is_ours = |cmd: &str| cmd.starts_with("switchback ") || cmd.starts_with("sleep ");
-        if !self.manifest.is_bridge(node) && !settings["cmd"].as_str().is_some_and(is_ours) {
-            note(&format!("{node} is an empty namespace: its image runs only in a container"));
         }
         Ok(Vec::new())
     }
@@ -85,7 +100,7 @@ impl Deployment {
         let frr = Frr::start(self.site.node(node)?, folder, &daemons)?;
         // As in a container, FRR goes on with the lines that it did accept.
         if let Err(error) = frr.boot() {
-            note(&format!("{node}: {error:#}"));
+            note(&format!("{node}: {}", refusal(&error.to_string())));
         }
         Ok(frr.into_daemons())
     }
@@ -100,5 +115,50 @@ impl Deployment {
         command.args(["netns", "exec", self.site.node(node)?.name(), "sh", "-ec", ENTER]);
         command.arg(self.run_folder(node)).arg(program);
         Ok(command)
+    }
+}
+
+/// Whether an `exec` line runs `ip`, and acts on nothing but the namespace that it is run in.
+fn stays_inside(words: &[String]) -> bool {
+    let object = words.iter().skip(1).find(|word| IP_FAMILIES.split(' ').all(|it| it != *word));
+    words[0] == "ip"
+        && object.is_some_and(|word| IP_OBJECTS.split(' ').any(|it| it.starts_with(word)))
+        && !words.iter().any(|word| word.ends_with("netns"))
+}
+
+/// The gist of what vtysh says of a configuration, which is some lines for each that it refuses.
+fn refusal(complaint: &str) -> String {
+    let number = |rest: &str| rest.split_once(':')?.0.parse::<u32>().ok();
+    let numbers: BTreeSet<_> = complaint.split("line ").filter_map(number).collect();
+    if numbers.is_empty() {
+        return complaint.to_owned();
+    }
+    format!("this machine's FRR refuses lines {:?} of frr.conf", Vec::from_iter(numbers))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::manifest::words;
+    use super::*;
+
+    #[test]
+    fn only_lines_that_stay_in_the_namespace_are_run() {
+        let is_run = |line: &str| stays_inside(&words(line).unwrap());
+        for line in
+            ["ip a a 10.0.0.1/24 dev eth1", "ip -f mpls route flush all", "ip -6 r flush all"]
+        {
+            assert!(is_run(line), "{line}");
+        }
+        for line in [
+            "sysctl -p",
+            "ip vrf exec blue sshd",
+            "ip net exec other sh",
+            "ip -n other link set lo down",
+            "ip -batch file",
+            "ip link set eth1 netns 1",
+            "ip monitor",
+        ] {
+            assert!(!is_run(line), "{line}");
+        }
     }
 }

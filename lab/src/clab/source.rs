@@ -10,7 +10,8 @@ use switchback_topology::import;
 use super::manifest::Manifest;
 use super::{Options, examples};
 use crate::Network;
-use crate::site::{Cable, is_interface_name, is_plain};
+use crate::name::{is_interface_name, plain_name};
+use crate::site::Cable;
 
 /// A network, and what else its source had to say.
 #[derive(Default)]
@@ -40,7 +41,8 @@ impl Source {
 
     fn from_graph(graph: import::Network) -> Self {
         let (mut network, mut notes, topology) = (Network::new(), graph.notes, &graph.topology);
-        let (mut names, mut taken) = (BTreeMap::new(), BTreeSet::new());
+        // A router's file is named after it.
+        let (mut names, mut taken) = (BTreeMap::new(), BTreeSet::from(["topology".into()]));
         for node in topology.nodes() {
             let name = plain_name(&node.name, &mut taken);
             if name != node.name {
@@ -77,11 +79,16 @@ impl Source {
         let mut source = Self { name, ..Self::default() };
         manifest.check_nodes(keep)?;
         source.kept_nodes =
-            keep.iter().map(|node| (node.clone(), relocate(&manifest, node))).collect();
+            keep.iter().map(|node| (node.clone(), manifest.relocated(node))).collect();
         let (kept, cables): (Vec<_>, Vec<_>) = manifest
             .cables
             .iter()
             .partition(|cable| cable.ends.iter().any(|end| keep.contains(&end.node)));
+        let (loops, cables): (Vec<_>, Vec<_>) =
+            cables.into_iter().partition(|cable| cable.ends[0].node == cable.ends[1].node);
+        for node in loops.iter().map(|cable| &cable.ends[0].node) {
+            source.notes.push(format!("a link from {node} to itself is left out"));
+        }
         source.kept_cables = kept.into_iter().cloned().collect();
         let degree =
             |node: &str| cables.iter().flat_map(|it| &it.ends).filter(|it| it.node == node).count();
@@ -111,6 +118,8 @@ impl Source {
                         "{node}, of kind {}, is replaced by a router; {remedy}",
                         kind(node)
                     ));
+                } else if !manifest.runs_frr(node) {
+                    source.notes.push(format!("{node}, a Linux node, becomes a router; {remedy}"));
                 }
             }
         }
@@ -168,42 +177,4 @@ impl Source {
 pub(super) fn is_manifest(path: &Path) -> bool {
     let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
     extension == "yml" || extension == "yaml"
-}
-
-/// A name that containerlab accepts, and that none in `taken` is.
-pub(super) fn plain_name(wanted: &str, taken: &mut BTreeSet<String>) -> String {
-    let plain: String =
-        wanted.chars().map(|c| if is_plain(c) { c } else { '-' }).take(48).collect();
-    let plain = plain.trim_matches(|c: char| !c.is_alphanumeric());
-    let stem = if plain.is_empty() { "node" } else { plain };
-    let mut name = stem.to_owned();
-    for number in 2.. {
-        if taken.insert(name.to_lowercase()) {
-            break;
-        }
-        name = format!("{stem}-{number}");
-    }
-    name
-}
-
-/// A node's settings, with paths that lead to the source's folder from anywhere.
-pub(super) fn relocate(manifest: &Manifest, node: &str) -> Value {
-    let mut settings = manifest.nodes[node].clone();
-    for (key, value) in settings.as_object_mut().into_iter().flatten() {
-        let paths = match (key.as_str(), value) {
-            ("binds" | "env-files", Value::Array(paths)) => paths.as_mut_slice(),
-            ("startup-config" | "license", path) => std::slice::from_mut(path),
-            _ => continue,
-        };
-        for path in paths {
-            // The rest are variables, URLs, volumes or a configuration written in place.
-            let is_file = |text: &&str| {
-                !text.starts_with(['~', '$']) && !text.contains('\n') && !text.contains("://")
-            };
-            if let Some(text) = path.as_str().filter(is_file) {
-                *path = manifest.locate(node, text).display().to_string().into();
-            }
-        }
-    }
-    settings
 }

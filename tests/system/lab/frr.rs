@@ -184,6 +184,10 @@ fn keeping_frr_is_offered_and_takes_its_files() -> Result<()> {
         &[".clab.yml"],
     );
     assert_mentions(&succeed(&mut it.init(&it.source))?.1, &["west, east, north", "--keep-frr"]);
+
+    let it = their_lab("alpine")?;
+    let refusal = complaint(it.init(&it.source).args(["--keep-frr", "--keep", "east,north"]))?;
+    assert_mentions(&refusal, &["a link of their own", "west"]);
     Ok(())
 }
 
