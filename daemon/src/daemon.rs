@@ -19,13 +19,13 @@ use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 use tracing::{error, info, warn};
 
+use crate::bfd::{self, Detection};
 use crate::events::EventLog;
 use crate::host::Host;
 use crate::ldp::{self, Ldp};
-use crate::oam::{self, Inspection, ProbeThread, Probing};
+use crate::oam::{self, Inspection, Probing};
 use crate::shared::Shared;
-use crate::switchover::{Detection, Switchover};
-use crate::{control, memory, metrics, signalling};
+use crate::{control, memory, metrics, signalling, switchover};
 
 /// How long tearing down may take.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -100,8 +100,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         edits: RefCell::default(),
         config_path: std::path::absolute(config_path)?,
     });
-    let probes = ProbeThread::start(&shared)?;
-    let switchover = Switchover::start(&shared, links)?;
+    let threads = [bfd::start(&shared)?, switchover::start(&shared, links)?, oam::start(&shared)?];
     info!(
         "router {} is running; commands go to {}",
         config.router_id,
@@ -130,7 +129,7 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         failed = control_socket.serve(&daemon) => failed?,
         failed = metrics::serve(metrics_socket, shared.clone(), ldp) => failed?,
     }
-    drop((switchover, probes));
+    drop(threads);
     shared.dataplane.close()?;
     daemon.host.borrow_mut().clear()?;
     info!("stopped");
@@ -179,8 +178,7 @@ impl Daemon {
         }
         self.shared.detection.lock().listen(&new)?;
         self.ldp.configure(&new)?;
-        self.shared.detection.lock().detector.reconfigure(Instant::now(), &new, &topology);
-        self.shared.switchover_bell.ring();
+        self.shared.detect(|it, now| it.detector.reconfigure(now, &new, &topology));
         self.host.borrow_mut().reconfigure(new.clone());
         self.shared.step(|router, now| router.reconfigure(now, new.clone(), &topology));
         self.reconfigure_oam(&new, &topology);
@@ -205,8 +203,7 @@ impl Daemon {
         info!("stopping");
         self.ldp.stop();
         self.shared.step(|router, now| router.shutdown(now));
-        self.shared.detection.lock().detector.shutdown(Instant::now());
-        self.shared.switchover_bell.ring();
+        self.shared.detect(|it, now| it.detector.shutdown(now));
         let torn_down = async {
             while !self.shared.read(Router::has_stopped) {
                 sleep(Duration::from_millis(10)).await;

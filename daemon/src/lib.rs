@@ -7,6 +7,7 @@
 //! inheritance, so a switchover waits for one such step at most. A third thread,
 //! between the two in priority, sends and judges OAM probes.
 
+mod bfd;
 pub mod control;
 mod daemon;
 mod events;

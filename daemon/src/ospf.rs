@@ -121,8 +121,7 @@ impl Client<'_> {
         self.follower.handle_timeout(now);
         if let Some(topology) = self.follower.poll_topology() {
             let config = self.daemon.config.borrow().clone();
-            shared.detection.lock().detector.reconfigure(now, &config, &topology);
-            shared.switchover_bell.ring();
+            shared.detect(|it, now| it.detector.reconfigure(now, &config, &topology));
             shared.step(|router, now| router.follow_topology(now, &topology));
             self.daemon.reconfigure_oam(&config, &topology);
         }

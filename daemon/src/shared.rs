@@ -1,6 +1,7 @@
 //! What the threads share, and the one way to step the router.
 
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, Result};
@@ -13,9 +14,9 @@ use switchback_router::{Event, Liveness, Output, Router};
 use switchback_rsvp_te::{Route, Socket, Transmit};
 use tracing::{debug, error};
 
+use crate::bfd::Detection;
 use crate::metrics::Metrics;
 use crate::oam::{self, Inspection, Probing};
-use crate::switchover::Detection;
 
 pub(crate) struct Shared {
     core: Mutex<Core>,
@@ -32,6 +33,7 @@ pub(crate) struct Shared {
     pub(crate) urgent_socket: Socket,
     /// The same for all other RSVP messages.
     pub(crate) bulk_socket: Socket,
+    pub(crate) bfd_bell: Bell,
     pub(crate) switchover_bell: Bell,
     pub(crate) bulk_bell: Bell,
 }
@@ -80,6 +82,7 @@ impl Shared {
             metrics: Metrics::new()?,
             urgent_socket: open(true)?,
             bulk_socket: open(false)?,
+            bfd_bell: Bell::new()?,
             switchover_bell: Bell::new()?,
             bulk_bell: Bell::new()?,
         })
@@ -88,6 +91,12 @@ impl Shared {
     /// Looks at the router. Like a step, the look must be short whatever the number of LSPs.
     pub(crate) fn read<T>(&self, look: impl FnOnce(&Router) -> T) -> T {
         look(&self.core.lock().router)
+    }
+
+    /// Gives detection one input, and has the BFD thread act on it.
+    pub(crate) fn detect(&self, input: impl FnOnce(&mut Detection, Instant)) {
+        input(&mut self.detection.lock(), Instant::now());
+        self.bfd_bell.ring();
     }
 
     /// Gives the router one input, applies the forwarding changes that follow, and then sends what
@@ -176,11 +185,12 @@ impl Shared {
 }
 
 /// Wakes a thread. Unlike tokio's means of doing so, it takes no lock that the sleeper might hold.
-pub(crate) struct Bell(EventFd);
+#[derive(Clone)]
+pub(crate) struct Bell(Arc<EventFd>);
 
 impl Bell {
     pub(crate) fn new() -> Result<Self> {
-        Ok(Self(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?))
+        Ok(Self(EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?.into()))
     }
 
     pub(crate) fn ring(&self) {

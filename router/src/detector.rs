@@ -247,6 +247,11 @@ impl Detector {
         self.watches.values().filter_map(deadline).min()
     }
 
+    /// When a neighbour's silence will next end a session, if nothing is heard meanwhile.
+    pub fn silence_deadline(&self) -> Option<Instant> {
+        self.watches.values().filter_map(|watch| watch.session.detection_deadline()).min()
+    }
+
     /// `show bfd`: a row for each interface that is configured for it.
     pub fn rows(&self, now: Instant) -> Vec<BfdRow> {
         let configured = self.watches.iter().filter(|(_, watch)| watch.retire_at.is_none());

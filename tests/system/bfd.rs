@@ -1,13 +1,15 @@
-//! BFD against other people's: FRR's bfdd, and BIRD for the authentication that FRR lacks.
+//! BFD against FRR's bfdd, against BIRD for the authentication that FRR lacks, and on a host that
+//! stalls.
 
 use std::fs;
 use std::net::UdpSocket;
+use std::process::Command;
 
 use anyhow::Result;
 use serde_json::Value;
 use switchback_lab::{Frr, Lab, Network, Process, wait_until};
 
-use crate::common::{BINARY, metric};
+use crate::common::{BINARY, metric, start, succeed, wait_for_all};
 
 /// Switchback on r1 with these BFD keys, and nothing yet on r2. The link has `fd00::/64` too.
 fn pair(bfd: &str) -> Result<Lab> {
@@ -135,4 +137,42 @@ fn a_packet_that_has_crossed_a_router_is_dropped() -> Result<()> {
     assert_eq!(lab.show("r1", "bfd")?[0]["state"], "down");
     send(255)?;
     ours(&lab, |it| it["state"] == "init").map(drop)
+}
+
+#[test]
+fn a_stalled_processor_raises_no_alarm_and_a_stopped_neighbour_does() -> Result<()> {
+    let mut network = Network::new();
+    network.path(&["r1", "r2"]).configure_interfaces("bfd = { interval = '10ms' }")?;
+    network.tunnel("r1", "r2", "oam = { probe = 'ffd', interval = '10ms' }")?;
+    let lab = start(network)?;
+    wait_for_all(&lab, "r2", "bfd", |it| it["detection_ms"] == 30.0)?;
+    wait_for_all(&lab, "r2", "oam", |it| it["state"] == "ok")?;
+
+    // r1 is tied to the processor that this test is on, which is then taken from it for 60 ms.
+    let cpu = nix::sched::sched_getcpu()?.to_string();
+    let r1 = lab.daemon("r1")?.id().to_string();
+    succeed(Command::new("taskset").args(["--all-tasks", "--pid", "--cpu-list", &cpu, &r1]))?;
+    let spin =
+        "end=$((${EPOCHREALTIME/[.,]} + 60000)); while ((${EPOCHREALTIME/[.,]} < end)); do :; done";
+    for _ in 0..3 {
+        succeed(Command::new("taskset").args([
+            "--cpu-list",
+            &cpu,
+            "chrt",
+            "60",
+            "bash",
+            "-c",
+            spin,
+        ]))?;
+        let heard = lab.show("r2", "oam")?[0]["probes"].as_u64().map(|probes| probes + 10);
+        wait_for_all(&lab, "r2", "oam", |it| it["probes"].as_u64() > heard)?;
+    }
+    let events = lab.cli("r2", "show events")?;
+    assert!(!events.contains("detected") && !events.contains("defect"), "{events}");
+
+    lab.daemon("r1")?.signal("SIGSTOP")?;
+    let noticed = wait_for_all(&lab, "r2", "bfd", |it| it["downs"] == 1)
+        .and_then(|_| wait_for_all(&lab, "r2", "oam", |it| it["state"] == "defect"));
+    lab.daemon("r1")?.signal("SIGCONT")?;
+    noticed.map(drop)
 }

@@ -7,7 +7,7 @@ use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 pub(crate) use inspect::{Inspection, ping, run};
-pub(crate) use probes::{ProbeThread, Probing};
+pub(crate) use probes::{Probing, start};
 use socket2::{Domain, Socket, Type};
 use switchback_mpls::RouterId;
 use switchback_mpls::forwarder::CONTROL_PRIORITY;

@@ -1,29 +1,28 @@
 //! The probe thread, which sends and judges tunnels' Y.1711 probes.
 //!
-//! It runs at a real-time priority below the switchover thread's and shares no queue with it, so no
-//! flood of probes can delay BFD.
+//! It runs at a real-time priority below BFD's and shares no queue with it, so no flood of probes
+//! can delay BFD.
 
 use std::net::UdpSocket;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use rtsc::pi::Mutex;
 use switchback_dataplane::{Punts, Queue};
 use switchback_mpls::RouterId;
-use switchback_router::oam::{BDI_PORT, OamOrder, OamTransmit, Prober, Unclaimed};
+use switchback_router::oam::{BDI_PORT, OamFinding, OamOrder, OamTransmit, Prober, Unclaimed};
 use tracing::debug;
 
-use crate::realtime;
+use crate::realtime::{self, RollCall, Running};
 use crate::shared::{Bell, Shared};
 
-/// With a deadline this near, the thread wakes every `TICK` and not for each probe. That costs less,
-/// and shows up a stall of the whole host, which would otherwise pass unseen in a longer sleep.
+/// With a deadline this near, the thread wakes every `TICK` and not for each probe, which costs less.
 const NEAR: Duration = Duration::from_millis(60);
-const TICK: Duration = Duration::from_millis(2);
+const TICK: Duration = Duration::from_millis(5);
+/// The answers to a roll call come after other routers' rounds of probes, and so need this long.
+const ROLL_CALL_LEAD: Duration = Duration::from_millis(4);
 /// Waking this late is a stall.
 const STALL: Duration = Duration::from_millis(1);
 /// How many packets are read before the probes that are due go out.
@@ -40,7 +39,6 @@ pub(crate) struct Probing {
     /// Wakes the inspector's task.
     pub(super) inspector_bell: Bell,
     socket: UdpSocket,
-    stopping: AtomicBool,
 }
 
 impl Probing {
@@ -52,7 +50,6 @@ impl Probing {
             unclaimed: Mutex::default(),
             inspector_bell: Bell::new()?,
             socket: super::bind(router, BDI_PORT, "BDI")?,
-            stopping: AtomicBool::new(false),
         })
     }
 
@@ -62,80 +59,103 @@ impl Probing {
     }
 }
 
-/// The running thread. Dropping this ends it.
-pub(crate) struct ProbeThread {
+pub(crate) fn start(shared: &Arc<Shared>) -> Result<Running> {
+    let mut worker = Worker {
+        shared: shared.clone(),
+        punts: shared.dataplane.punts(Queue::Oam)?,
+        roll: RollCall::new(realtime::PROBES, ROLL_CALL_LEAD)?,
+        wake: None,
+        transmits: Vec::new(),
+        findings: Vec::new(),
+    };
+    let bell = shared.probing.bell.clone();
+    Ok(realtime::repeat("probes", realtime::PROBES, bell, move || worker.turn())?)
+}
+
+struct Worker {
     shared: Arc<Shared>,
-    thread: Option<JoinHandle<()>>,
+    punts: Punts,
+    roll: RollCall,
+    wake: Option<Instant>,
+    transmits: Vec<OamTransmit>,
+    findings: Vec<OamFinding>,
 }
 
-impl ProbeThread {
-    pub(crate) fn start(shared: &Arc<Shared>) -> Result<Self> {
-        let (punts, own) = (shared.dataplane.punts(Queue::Oam)?, shared.clone());
-        let thread = realtime::spawn("probes", realtime::PROBES, move || run(&own, punts))?;
-        Ok(Self { shared: shared.clone(), thread: Some(thread) })
-    }
-}
+impl Worker {
+    fn turn(&mut self) {
+        let shared = self.shared.clone();
+        let probing = &shared.probing;
+        let sources = [probing.bell.as_fd(), probing.socket.as_fd(), self.punts.as_fd()];
+        let is_ticking = self.wake.is_some_and(|at| at <= Instant::now() + TICK);
+        let readable = realtime::wait(&sources[..if is_ticking { 2 } else { 3 }], self.wake);
 
-impl Drop for ProbeThread {
-    fn drop(&mut self) {
-        self.shared.probing.stopping.store(true, Ordering::Relaxed);
-        self.shared.probing.bell.ring();
-        _ = self.thread.take().map(JoinHandle::join);
-    }
-}
-
-fn run(shared: &Shared, mut punts: Punts) {
-    let probing = &shared.probing;
-    let (mut wake, mut has_bdi, mut has_orders) = (None, true, true);
-    let (mut transmits, mut findings) = (Vec::new(), Vec::new());
-    while !probing.stopping.load(Ordering::Relaxed) {
         let mut prober = probing.prober.lock();
         // The clock is read first, so whatever arrived by then has been seen when silence is judged.
         let now = Instant::now();
-        if has_orders {
-            probing.bell.silence();
-            let orders = std::mem::take(&mut *probing.orders.lock());
-            orders.into_iter().for_each(|order| prober.handle_order(now, order));
-        }
-        let unread_from = read_punts(&mut prober, &mut punts);
-        if has_bdi {
-            read_bdi(&mut prober, &probing.socket, now);
-        }
-        if let Some(lateness) = wake.and_then(|at| now.checked_duration_since(at))
+        let may_blame = self.roll.is_complete(now);
+        if let Some(lateness) = self.wake.and_then(|at| now.checked_duration_since(at))
             && lateness > STALL
         {
             prober.handle_stall(now, lateness);
         }
-        prober.handle_timeout(unread_from.map_or(now, |at| at.min(now)));
-        transmits.extend(std::iter::from_fn(|| prober.poll_transmit(now)));
-        findings.extend(std::iter::from_fn(|| prober.poll_finding()));
-        let mut unclaimed = std::iter::from_fn(|| prober.poll_unclaimed()).peekable();
-        if unclaimed.peek().is_some() {
-            probing.unclaimed.lock().extend(unclaimed);
-            probing.inspector_bell.ring();
+        if readable[0] {
+            probing.bell.silence();
+            let orders = std::mem::take(&mut *probing.orders.lock());
+            orders.into_iter().for_each(|order| prober.handle_order(now, order));
         }
-        let deadline = unread_from.map(|_| now).or(prober.poll_timeout());
+        let unread_from = read_punts(&mut prober, &mut self.punts, now);
+        if readable[1] {
+            read_bdi(&mut prober, &probing.socket, now);
+        }
+        let heard_until = unread_from.unwrap_or(now);
+        if may_blame || prober.silence_deadline(heard_until).is_none_or(|at| heard_until < at) {
+            prober.handle_timeout(heard_until);
+        }
+        self.collect(&mut prober, now);
+        let silence = prober.silence_deadline(now + TICK + ROLL_CALL_LEAD);
+        let deadline = prober.poll_timeout();
         drop(prober);
 
-        transmits.drain(..).for_each(|transmit| send(shared, &transmit));
-        for finding in findings.drain(..) {
+        self.deliver(now);
+        let due = deadline
+            .map(|at| if at < now + NEAR { at.clamp(now, now + TICK) } else { at - NEAR / 2 });
+        let due = self.roll.prepare(Instant::now(), silence, due);
+        self.wake = unread_from.map(|_| now).or(due);
+    }
+
+    fn collect(&mut self, prober: &mut Prober, now: Instant) {
+        self.transmits.extend(std::iter::from_fn(|| prober.poll_transmit(now)));
+        self.findings.extend(std::iter::from_fn(|| prober.poll_finding()));
+        let mut unclaimed = std::iter::from_fn(|| prober.poll_unclaimed()).peekable();
+        if unclaimed.peek().is_some() {
+            self.shared.probing.unclaimed.lock().extend(unclaimed);
+            self.shared.probing.inspector_bell.ring();
+        }
+    }
+
+    /// Sends and reports what was collected at `taken`.
+    fn deliver(&mut self, taken: Instant) {
+        let shared = &*self.shared;
+        if !self.transmits.is_empty() {
+            self.transmits.drain(..).for_each(|transmit| send(shared, &transmit));
+            shared.probing.prober.lock().handle_departure(taken, Instant::now());
+        }
+        for finding in self.findings.drain(..) {
             shared.step(|router, now| router.handle_oam(now, finding));
         }
-
-        let is_near = deadline.is_some_and(|at| at < now + NEAR);
-        wake = deadline.map(|at| if is_near { at.clamp(now, now + TICK) } else { at - NEAR / 2 });
-        let sources = [probing.bell.as_fd(), probing.socket.as_fd(), punts.as_fd()];
-        let readable = realtime::wait(&sources[..if is_near { 2 } else { 3 }], wake);
-        (has_orders, has_bdi) = (readable[0], readable[1]);
     }
 }
 
-/// If more are queued than one batch, gives the time up to which they have been read.
-fn read_punts(prober: &mut Prober, punts: &mut Punts) -> Option<Instant> {
+/// Reads what arrived before `now`. If that is more than one batch, gives the time reached. What came
+/// later may follow a stall that has yet to be noticed, and waits for the next round.
+fn read_punts(prober: &mut Prober, punts: &mut Punts, now: Instant) -> Option<Instant> {
     let mut last = None;
     for _ in 0..PUNT_BATCH {
         let (punt, at) = punts.receive()?;
         prober.handle_punt(at, &punt);
+        if at > now {
+            return None;
+        }
         last = Some(at);
     }
     last

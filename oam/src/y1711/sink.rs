@@ -67,6 +67,8 @@ pub struct Sink {
     arrivals: Arrivals,
     /// The last expected probe or the arming, moved later by stalls since.
     silent_since: Instant,
+    /// Until then the window may hold probes that queued up during a stall.
+    bunched_until: Instant,
     stray: Option<Stray>,
     fdi: Option<(Indication, Instant)>,
     external: Option<Defect>,
@@ -111,6 +113,7 @@ impl Sink {
             acceptance: Acceptance::new(config.filter(), config.test),
             arrivals: Arrivals::default(),
             silent_since: now,
+            bunched_until: now,
             stray: None,
             fdi: None,
             external: None,
@@ -174,9 +177,14 @@ impl Sink {
     }
 
     /// Says that the driver could not run during the `stall` before `now`, which then does not
-    /// count as the source's silence.
+    /// count as the source's silence. Nor are the probes that queued up meanwhile an excess, if this
+    /// is said before they are handed over.
     pub fn handle_stall(&mut self, now: Instant, stall: Duration) {
         self.silent_since += stall.min(now.saturating_duration_since(self.silent_since));
+        let interval = self.config.probe.interval();
+        if stall >= interval / 2 {
+            self.bunched_until = now + interval + self.window();
+        }
     }
 
     /// Judges the window that ends now. Hand over every queued payload first.
@@ -331,6 +339,7 @@ impl Sink {
             }
             _ if silent => local(Defect::LOCV),
             // Y.1713 §20 has no dExcess: where LSPs merge, so do their probes.
+            (_, 5..) if now < self.bunched_until => self.fault,
             (_, 5..) if !self.is_fec_cv() => local(Defect::EXCESS),
             (_, 2..) => None,
             _ => self.fault,

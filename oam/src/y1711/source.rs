@@ -14,6 +14,10 @@ pub struct Source {
     ttsi: Ttsi,
     probe: Probe,
     next_probe: Instant,
+    /// When the last probe was handed out.
+    last_probe: Instant,
+    /// It may not have left until the next was due.
+    has_overrun: bool,
     fault: Option<Fault>,
     /// When the first and the last BDI of the latest defect arrived.
     bdis: (Instant, Instant),
@@ -32,6 +36,8 @@ impl Source {
             ttsi,
             probe,
             next_probe: start,
+            last_probe: start,
+            has_overrun: false,
             fault: None,
             bdis: (start, start),
             raised: (Defect::UNKNOWN, start),
@@ -62,6 +68,12 @@ impl Source {
         }
     }
 
+    /// Says that the probes taken since `taken` had all left by `now`. One that was held up until
+    /// the next was due may have arrived beside it, so the one after that is skipped.
+    pub fn handle_departure(&mut self, taken: Instant, now: Instant) {
+        self.has_overrun |= self.sent > 0 && taken <= self.last_probe && self.next_probe <= now;
+    }
+
     /// Acts on the timers that are due.
     pub fn handle_timeout(&mut self, now: Instant) {
         while self.quiet_deadline().is_some_and(|deadline| deadline <= now) {
@@ -78,8 +90,9 @@ impl Source {
         let late = now.checked_duration_since(self.next_probe)?;
         let interval = self.probe.interval();
         let past_beat = Duration::from_nanos_u128(late.as_nanos() % interval.as_nanos());
-        let beats = if past_beat > interval / 2 { 2 } else { 1 };
-        self.next_probe = now - past_beat + beats * interval;
+        let skips = std::mem::take(&mut self.has_overrun) || past_beat > interval / 2;
+        self.next_probe = now - past_beat + if skips { 2 * interval } else { interval };
+        self.last_probe = now;
         self.sent += 1;
         Some(self.probe.pdu(self.ttsi))
     }

@@ -214,6 +214,32 @@ fn a_stall_of_both_ends_is_neither_loss_nor_excess() {
 }
 
 #[test]
+fn a_probe_that_is_held_up_on_its_way_out_is_no_excess() {
+    for delay in 1..20 {
+        let mut trail = Trail::new(FFD);
+        let taken = trail.source.poll_timeout();
+        let pdu = trail.source.poll_transmit(taken).unwrap();
+        trail.now = taken + ms(delay);
+        trail.sink.handle_pdu(trail.now, &pdu);
+        trail.source.handle_departure(taken, trail.now);
+        trail.expect(100, &[]);
+    }
+}
+
+#[test]
+fn probes_that_queued_during_a_stall_are_no_excess_but_copies_afterwards_are() {
+    let mut trail = Trail::new(FFD);
+    trail.now += ms(80);
+    trail.sink.handle_stall(trail.now, ms(80));
+    for _ in 0..7 {
+        trail.sink.handle_pdu(trail.now, &FFD.pdu(ttsi(1)));
+    }
+    trail.expect(100, &[]);
+    trail.copies = 2;
+    trail.expect(100, &[(20, "dExcess")]);
+}
+
+#[test]
 fn the_source_follows_the_far_end_through_bdi() {
     let mut trail = Trail::new(FFD);
     let start = trail.now;

@@ -1,7 +1,7 @@
 //! The sources and sinks of RSVP-TE tunnels, apart from the router so that nothing delays them.
 //!
-//! Each time its driver wakes, it hands the [`Prober`] the router's orders, then every queued
-//! packet, then any stall; calls [`Prober::handle_timeout`]; and drains the `poll_*` methods.
+//! Each time its driver wakes, it hands the [`Prober`] any stall, then the router's orders, then
+//! every queued packet; calls [`Prober::handle_timeout`]; and drains the `poll_*` methods.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
@@ -31,8 +31,11 @@ pub struct Prober {
     sinks: BTreeMap<Ttsi, Tail>,
     by_label: BTreeMap<Label, Ttsi>,
     source_timers: Deadlines<Ttsi>,
-    /// These may be early: a probe that puts a sink's deadline off does not move its timer.
+    /// For the sinks that have a defect or a new order.
     sink_timers: Deadlines<Ttsi>,
+    /// No other sink misses its probes before this. They are all looked at then, which spares each
+    /// probe the moving of a timer.
+    silence: Option<Instant>,
     passed: Passed,
     transmits: VecDeque<OamTransmit>,
     findings: VecDeque<Finding>,
@@ -76,6 +79,7 @@ impl Prober {
             by_label: BTreeMap::new(),
             source_timers: Deadlines::default(),
             sink_timers: Deadlines::default(),
+            silence: None,
             passed: Passed { since: now, counts: [0; 2], labels: BTreeMap::new() },
             transmits: VecDeque::new(),
             findings: VecDeque::new(),
@@ -129,8 +133,32 @@ impl Prober {
         self.sinks.values_mut().for_each(|tail| tail.sink.handle_stall(now, stall));
     }
 
+    /// Says that the packets taken since `taken` had all left by `now`.
+    pub fn handle_departure(&mut self, taken: Instant, now: Instant) {
+        if self.source_timers.earliest().is_some_and(|due| due <= now) {
+            self.sources.values_mut().for_each(|(source, _)| source.handle_departure(taken, now));
+        }
+    }
+
+    /// When a sink that has no defect will next have missed its probes. A time after `horizon` may
+    /// be too early.
+    pub fn silence_deadline(&mut self, horizon: Instant) -> Option<Instant> {
+        if self.silence.is_some_and(|at| at <= horizon) {
+            self.silence = self.sinks.values().filter_map(|tail| silence_of(&tail.sink)).min();
+        }
+        self.silence
+    }
+
     /// Judges the sinks as of `now`, by which time every packet must have been handed over.
     pub fn handle_timeout(&mut self, now: Instant) {
+        if self.silence.take_if(|at| *at <= now).is_some() {
+            for (&ttsi, tail) in &self.sinks {
+                match silence_of(&tail.sink) {
+                    Some(at) if at <= now => self.sink_timers.set(ttsi, at),
+                    later => self.silence = self.silence.into_iter().chain(later).min(),
+                }
+            }
+        }
         while let Some(ttsi) = self.sink_timers.pop_due(now) {
             if let Some(tail) = self.sinks.get_mut(&ttsi) {
                 tail.sink.handle_timeout(now);
@@ -169,7 +197,8 @@ impl Prober {
     /// When [`handle_timeout`](Self::handle_timeout) and [`poll_transmit`](Self::poll_transmit) are
     /// next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.source_timers.earliest().into_iter().chain(self.sink_timers.earliest()).min()
+        let timers = [self.source_timers.earliest(), self.sink_timers.earliest(), self.silence];
+        timers.into_iter().flatten().min()
     }
 
     /// This prober's part of `show oam`.
@@ -210,6 +239,7 @@ impl Prober {
         };
         sink.reconfigure(now, order.config);
         sink.set_external(order.external);
+        self.silence = self.silence.into_iter().chain(silence_of(&sink)).min();
         self.by_label.extend(order.labels.iter().map(|&label| (label, ttsi)));
         self.sinks.insert(ttsi, Tail { sink, order, suppressed });
         self.sink_timers.set(ttsi, now);
@@ -289,10 +319,17 @@ impl Prober {
                 None => out_of_band(ttsi.lsr, &bdi),
             });
         }
-        if let Some(deadline) = sink.poll_timeout() {
+        if sink.fault().is_none() {
+            self.silence = self.silence.into_iter().chain(sink.poll_timeout()).min();
+        } else if let Some(deadline) = sink.poll_timeout() {
             self.sink_timers.set_no_later(ttsi, deadline);
         }
     }
+}
+
+/// Without a defect, a sink waits for nothing but the loss of its probes.
+fn silence_of(sink: &Sink) -> Option<Instant> {
+    sink.poll_timeout().filter(|_| sink.fault().is_none())
 }
 
 /// MPLS in UDP (RFC 7510), with the OAM alert label alone.
