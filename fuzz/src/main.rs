@@ -7,4 +7,6 @@ use switchback_fuzz::Target;
 
 static TARGET: LazyLock<&Target> = LazyLock::new(Target::from_environment);
 
-libfuzzer_sys::fuzz_target!(init: LazyLock::force(&TARGET), |input: &[u8]| _ = (TARGET.run)(input));
+libfuzzer_sys::fuzz_target!(init: LazyLock::force(&TARGET), |input: &[u8]| {
+    (TARGET.run)(input);
+});
