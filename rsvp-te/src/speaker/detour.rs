@@ -1,5 +1,6 @@
 //! Keeping an LSP's state alive through a backup, at the branch router (RFC 4090 §6.4.3, §6.4.4).
 
+use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use super::Speaker;
@@ -34,9 +35,10 @@ impl Local {
                 let first_link = Peer::on(via.next_hop.interface, via.merge.0);
                 let candidates = [self.router_id(), self.address_toward(first_link)];
                 let mut candidates = candidates.into_iter().chain(self.addresses());
-                let Some(sender) = candidates.find(|&own| own != lsp.sender.address) else {
-                    return;
-                };
+                // A head whose links are all unnumbered has no second address. The sender only
+                // tells the two Paths apart, so one from the reserved 240.0.0.0/4 will do.
+                let stand_in = Ipv4Addr::from_bits(lsp.sender.address.to_bits() | 0xF000_0000);
+                let sender = candidates.find(|&own| own != lsp.sender.address).unwrap_or(stand_in);
                 drop(candidates);
                 let down =
                     Downstream::new(self.neighbor(Peer::remote(via.merge.0)).as_next.clone());

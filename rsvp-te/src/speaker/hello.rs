@@ -108,7 +108,12 @@ impl Local {
     }
 
     fn sweep_watched(&mut self, task: Task, peer: Peer) {
-        self.watched_by(peer).into_iter().for_each(|peer| self.sweep(task, Scope::Peer(peer)));
+        // What a neighbour's router ID says itself comes through backups, and so outlasts the links
+        // that its Hellos need.
+        let is_spared = task == Task::Expire && self.links_to(peer).next().is_some();
+        for watched in self.watched_by(peer).into_iter().filter(|&it| !is_spared || it != peer) {
+            self.sweep(task, Scope::Peer(watched));
+        }
     }
 
     /// Takes a neighbour for restarting without waiting for Hello to miss it. Says how long it has,
@@ -200,20 +205,20 @@ impl Local {
             self.lose_neighbor(peer);
         }
         let neighbor = self.neighbor(peer);
-        let is_unanswered = neighbor.adjacency.state == HelloState::Unanswered;
-        if is_unanswered
+        if neighbor.has_spoken
+            && (neighbor.adjacency.state, neighbor.adjacency.instance)
+                == (HelloState::Unanswered, 0)
             && !unused
             && let Some(node) = self.node_of(peer)
         {
             // It speaks RSVP, so it may be one that answers only between router IDs.
             self.neighbor(node).last_active = now;
         }
-        // A router ID that is only the far end of a detour is left alone.
-        let is_wanted = !is_node
-            || !is_unanswered
-            || self
-                .links_to(peer)
-                .any(|it| self.adjacency(it).is_some_and(|it| it.state == HelloState::Unanswered));
+        // A router ID is left alone if its links answer for it, as the far end of a detour may.
+        let is_unanswered = |link: Peer| {
+            self.neighbors.get(&link).is_some_and(|it| it.adjacency.state == HelloState::Unanswered)
+        };
+        let is_wanted = !is_node || self.links_to(peer).any(is_unanswered);
         if is_wanted {
             self.request_hello(peer);
         }

@@ -317,7 +317,9 @@ impl Local {
         if leg.told.sent {
             let (message, envelope) =
                 (self.path_tear(lsp, side, peer), self.path_envelope(lsp, side, peer));
-            self.send(peer, message, envelope, lsp.traits.urgent);
+            // The backup may go with its last LSP, and its own PathTear must not overtake this one.
+            let is_last_chance = side == Side::Detour && lsp.doomed;
+            self.send(peer, message, envelope, lsp.traits.urgent || is_last_chance);
         }
         self.book(lsp, peer, Bandwidth::ZERO);
         let down = match side {

@@ -251,8 +251,10 @@ impl Local {
             return self.trigger(lsp, side);
         }
         // RFC 3473 §9.5.3: no Resv until the Path has come again.
+        // One that has been torn since counts too: the neighbour may have the LSP on a backup.
+        let was_up = lsp.last_downstream().is_some();
         let Some(leg) = lsp.leg_mut(side) else { return };
-        let (peer, had_resv) = (*leg.peer, leg.told.sent);
+        let (peer, had_resv) = (*leg.peer, leg.told.sent || was_up);
         leg.told.muted = true;
         let wanted =
             self.adjacency(peer).is_some_and(|it| it.capabilities & WANTS_RECOVERY_PATH != 0);
