@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use bytes::BufMut;
 use serde::Serialize;
 use switchback_mpls::RouterId;
+use switchback_mpls::fib::BACKUP_SLOTS;
 use switchback_topology::{Affinities, Hop, LinkId, Topology, Tree};
 
 use crate::wire::{self, Truncated};
@@ -66,6 +67,14 @@ impl Segment {
         let position = |router| routers.iter().position(|&other| other == router);
         let span = Span { branch: position(self.branch)?, merge: position(self.merge)? };
         (span.branch < span.merge).then_some(span)
+    }
+}
+
+/// Cuts one branch router's segments, narrowest first, down to those that a forwarding entry has
+/// room for: the narrowest, which are fastest, and the widest, which covers most.
+pub fn keep_slots<T>(segments: &mut Vec<T>) {
+    if segments.len() > BACKUP_SLOTS {
+        segments.drain(BACKUP_SLOTS - 1..segments.len() - 1);
     }
 }
 

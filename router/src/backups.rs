@@ -182,7 +182,11 @@ impl Router {
             return;
         };
         let name = self.backup_name(id);
-        let session = self.sessions.allocate(&name);
+        // Its name depends on the order of events. Numbered by its route instead, it finds its own
+        // LSP and bandwidth again after a restart.
+        let links: Vec<_> = route.iter().map(|&hop| self.topology().from(hop).address).collect();
+        let (setup, hold) = (backup.priorities().setup, backup.priorities().hold);
+        let session = self.sessions.allocate_by(&format!("{links:?} {setup} {hold}"), &name);
         let mut request = sessions::request(
             &self.network.topology,
             [self.id, backup.merge()],

@@ -31,11 +31,13 @@ mod restart;
 mod reverse;
 mod router;
 mod routing;
+mod secondary;
 mod sessions;
 mod shared;
 pub mod show;
 mod sinks;
 mod statics;
+mod takeover;
 mod treatment;
 mod tunnels;
 

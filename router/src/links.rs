@@ -7,7 +7,7 @@ use switchback_mpls::{Interface, InterfaceId, NextHop, RouterId};
 use switchback_recovery::notice::Notice;
 use switchback_rsvp_te::packet::{ErrorSpec, Private, Problem};
 use switchback_rsvp_te::{self as rsvp};
-use switchback_topology::{Hop, Link};
+use switchback_topology::{Hop, Link, Topology};
 
 use crate::config::{RsvpKeyConfig, UnnumberedConfig};
 use crate::router::Network;
@@ -34,6 +34,14 @@ impl Port {
     }
 }
 
+fn unnumbered_ends(topology: &Topology, hop: Hop) -> Option<rsvp::Unnumbered> {
+    Some(rsvp::Unnumbered {
+        local_id: topology.interface_id(hop)?,
+        remote_router: topology.to(hop).router,
+        remote_id: topology.interface_id(hop.reverse())?,
+    })
+}
+
 impl Router {
     /// Takes an interface that is new or has changed, whether or not it is configured.
     pub fn handle_interface(&mut self, now: Instant, interface: &Interface) {
@@ -47,7 +55,10 @@ impl Router {
     /// An interface no longer exists.
     pub fn handle_interface_removed(&mut self, now: Instant, id: InterfaceId) {
         self.advance(now);
-        self.ports.entry(id).and_modify(|port| port.interface.addresses.clear());
+        self.ports.entry(id).and_modify(|port| {
+            port.interface.addresses.clear();
+            port.interface.up = false;
+        });
         self.update_port(id);
         self.ports.remove(&id);
         self.speaker.remove_link(self.now, id);
@@ -70,7 +81,7 @@ impl Router {
     /// The neighbour across one of this router's hops, while the link works.
     pub(crate) fn next_hop(&self, hop: Hop) -> Option<NextHop> {
         let interface = self.port(hop).filter(|port| port.is_up())?.interface.id;
-        Some(NextHop { interface, address: IpAddr::V4(self.network.topology.to(hop).address) })
+        Some(NextHop { interface, address: IpAddr::V4(self.topology().neighbor_address(hop)) })
     }
 
     /// Brings RSVP and the flooding into line with an interface.
@@ -83,12 +94,17 @@ impl Router {
         };
         let placed =
             port.interface.ipv4().find_map(|address| Some((address, own_hop(address.ip())?)));
-        let (hop, is_up) = (placed.map(|(_, hop)| hop), port.is_up());
-        let old_hop = std::mem::replace(&mut port.hop, hop);
-
         let config = self.config.interface(&port.interface.name).filter(|config| config.rsvp);
+        let given = config.and_then(|config| config.unnumbered);
+        let hop = given.and_then(|it| it.hop(self.id, topology)).or(placed.map(|(_, hop)| hop));
+        let (old_hop, is_up) = (std::mem::replace(&mut port.hop, hop), port.is_up());
+        if !port.interface.up {
+            self.speaker.stop_awaiting(self.now, id);
+        }
+
         let address = placed.map(|(address, _)| address).or_else(|| port.interface.ipv4().next());
-        let unnumbered = config.and_then(|config| config.unnumbered);
+        let listed = hop.and_then(|hop| unnumbered_ends(topology, hop));
+        let unnumbered = listed.or(given.and_then(UnnumberedConfig::ends));
         let address = if unnumbered.is_some() { Some(self.id.0.into()) } else { address };
         let link = config.zip(address).map(|(config, address)| {
             let known = hop.map(|hop| topology.link(hop.link()));
@@ -96,8 +112,9 @@ impl Router {
             let mut link =
                 rsvp::Link::new(id, address, bandwidth.unwrap_or(Link::DEFAULT_BANDWIDTH));
             (link.mtu, link.up) = (port.interface.mtu, is_up);
-            link.neighbor = hop.map(|hop| topology.to(hop).address);
-            link.unnumbered = unnumbered.map(UnnumberedConfig::ends);
+            link.neighbor = hop.map(|hop| topology.neighbor_address(hop));
+            link.neighbor_id = hop.map(|hop| topology.to(hop).router);
+            link.unnumbered = unnumbered;
             link.keys = config.rsvp_keys.iter().map(RsvpKeyConfig::key).collect();
             link.groups = known.map(|link| link.affinity);
             link.srlgs = known.iter().flat_map(|link| &link.srlgs).map(|srlg| srlg.0).collect();

@@ -8,7 +8,7 @@ use switchback_rsvp_te::packet::{Class, Object, Problem, RouteHop, SessionAttrib
 use switchback_rsvp_te::{Detour, Lsp, LspId, Onward, Role};
 use switchback_topology::Affinities;
 
-use crate::recorded::{self, RecordedRoute};
+use crate::recorded::RecordedRoute;
 use crate::{Router, objects};
 
 /// An LSP's place in a protection group.
@@ -26,12 +26,14 @@ impl Router {
         }
         self.refuse_popped_pipe(id);
         self.steer_return_traffic(id);
+        self.await_takeover(id);
         let membership = self.join_group(id);
         let ends_here = self.speaker.lsp(id).is_some_and(|lsp| lsp.role() == Role::Tail);
         let last_action = ends_here.then(|| self.terminate(id));
         let Some(lsp) = self.speaker.lsp(id) else { return };
         // On a backup, the working leg is kept though its reservation has lapsed.
-        let onward = lsp.last_downstream().filter(|_| lsp.is_up() || lsp.detour().is_some());
+        let is_confirmed = (lsp.is_up() || lsp.detour().is_some()) && !lsp.is_recovering();
+        let onward = lsp.last_downstream().filter(|_| is_confirmed);
         let entry =
             last_action.map(Entry::from).or(onward.map(|onward| forwarding(onward, membership)));
         let (role, in_label, treatment) = (lsp.role(), lsp.in_label(), self.treatment(lsp));
@@ -48,6 +50,7 @@ impl Router {
             _ => {}
         }
         self.update_trail(id);
+        self.report_unserved(id);
     }
 
     pub(crate) fn on_lsp_removed(&mut self, id: LspId, labels: [Option<Label>; 2]) {
@@ -59,6 +62,8 @@ impl Router {
         self.pssrm.forget(self.network.at(self.now), id);
         self.leave_sink(id);
         self.update_share(id);
+        self.report_unserved(id);
+        self.on_tunnel_lsp_changed(id, None);
     }
 
     /// Puts an LSP in the group that it belongs to, if any, and makes its signalling tell of that
@@ -108,6 +113,8 @@ impl Router {
             }
         }
         let is_branch = group.backups().next().is_some();
+        let mut annotations: Vec<_> =
+            group.backups().filter_map(|it| self.record_backup(it)).collect();
         let is_newly_repaired = is_local && detour.is_some() && lsp.detour().is_none();
         let told = (!is_local && !ready.is_empty())
             .then(|| objects::from_segments(objects::SEGMENTS_READY, &ready));
@@ -116,19 +123,22 @@ impl Router {
             self.speaker.report(self.now, id, Problem::LOCALLY_REPAIRED);
         }
         self.speaker.set_detour(self.now, id, detour);
-        self.speaker.annotate(self.now, id, flags, told.into_iter().collect());
+        annotations.extend(told.map(Object::Private));
+        self.speaker.annotate_with(self.now, id, flags, annotations);
         is_branch.then_some(membership)
     }
 
     /// The LSP as recovery sees it, if it wants this router's help. A head always takes part, because
     /// it must reroute when no branch router recovers.
     fn as_working(&self, lsp: &Lsp) -> Option<(RecordedRoute, Working)> {
-        if lsp.role() == Role::Tail || !(lsp.is_up() || lsp.detour().is_some()) {
+        let is_taken_over = lsp.is_recovering() && lsp.last_downstream().is_some();
+        if lsp.role() == Role::Tail || !(lsp.is_up() || lsp.detour().is_some() || is_taken_over) {
             return None;
         }
         let topology = &self.network.topology;
         let private = lsp.path_private();
-        let wanted = objects::segments(objects::SEGMENTS_WANTED, &private);
+        let mut wanted = objects::segments(objects::SEGMENTS_WANTED, &private);
+        let courses = self.add_secondary_segments(lsp, &mut wanted);
         let (route, mut working) = match wanted {
             Some(mut segments)
                 if lsp.role() == Role::Head || segments.iter().any(|s| s.branch == self.id) =>
@@ -139,29 +149,22 @@ impl Router {
                 let mut working = Working::new(hops, segments, lsp.requested());
                 working.priorities =
                     Priorities { setup: lsp.priorities().setup, hold: lsp.priorities().hold };
-                working.affinities = recorded::affinities(lsp);
+                (working.affinities, working.courses) =
+                    (lsp.affinities().unwrap_or_default(), courses);
                 working.is_guaranteed = private.iter().any(|object| object.is(objects::GUARANTEED));
                 (route, working)
             }
             Some(_) => return None,
             None => self.as_facility(lsp)?,
         };
-        working.is_up = lsp.working_up();
+        (working.is_up, working.is_carried) = (lsp.working_up(), lsp.detour_up());
         Some((route, working))
     }
 
     /// RFC 4090 §6: a bypass around the next router if that is asked for and possible, and otherwise
     /// around the next link. A bypass guarantees no bandwidth, and so the switch waits for nothing.
     fn as_facility(&self, lsp: &Lsp) -> Option<(RecordedRoute, Working)> {
-        let affinities = match lsp.path_object(Class::FAST_REROUTE) {
-            Some(Object::FastReroute(wishes)) => Affinities {
-                exclude_any: wishes.exclude_any,
-                include_any: wishes.include_any,
-                include_all: wishes.include_all,
-            },
-            _ if lsp.flags() & SessionAttribute::LOCAL_PROTECTION != 0 => Affinities::default(),
-            _ => return None,
-        };
+        let affinities = bypass_affinities(lsp)?;
         let topology = &self.network.topology;
         let route = RecordedRoute::of(lsp, topology, self.id);
         let can_go_around = |next, beyond| {
@@ -171,10 +174,17 @@ impl Router {
             };
             topology.shortest_path(self.id, beyond, is_clear).is_some()
         };
+        // One that is in use is not given up for nothing: a router on it may only be restarting.
+        let is_all_there_is = |next, beyond| {
+            lsp.detour().is_some_and(|detour| detour.merge == beyond)
+                && topology.shortest_path(self.id, next, |_| true).is_none()
+        };
         let stretch = match route.downstream[..] {
             [(first, _), (second, Some(_)), ..]
                 if lsp.flags() & SessionAttribute::NODE_PROTECTION != 0
-                    && can_go_around(topology.to(first).router, topology.to(second).router) =>
+                    && let (next, beyond) =
+                        (topology.to(first).router, topology.to(second).router)
+                    && (can_go_around(next, beyond) || is_all_there_is(next, beyond)) =>
             {
                 vec![first, second]
             }
@@ -184,6 +194,18 @@ impl Router {
         let mut working = Working::new(stretch.into(), vec![segment], Bandwidth::ZERO);
         (working.is_local, working.affinities) = (true, affinities);
         Some((route, working))
+    }
+}
+
+/// The affinities for an LSP's bypasses, if it asks for local protection.
+pub(crate) fn bypass_affinities(lsp: &Lsp) -> Option<Affinities> {
+    match lsp.path_object(Class::FAST_REROUTE) {
+        Some(Object::FastReroute(wishes)) => Some(Affinities {
+            exclude_any: wishes.exclude_any,
+            include_any: wishes.include_any,
+            include_all: wishes.include_all,
+        }),
+        _ => (lsp.flags() & SessionAttribute::LOCAL_PROTECTION != 0).then(Affinities::default),
     }
 }
 

@@ -1,11 +1,11 @@
-//! What signalling says of an LSP, in the topology's terms.
+//! What signalling says of an LSP in the topology's terms, and the reverse.
 
 use std::net::IpAddr;
 
 use switchback_mpls::{Label, RouterId};
-use switchback_rsvp_te::packet::{self, ErrorSpec};
+use switchback_rsvp_te::packet::{ErrorSpec, Node, RouteHop};
 use switchback_rsvp_te::{Lsp, RecordedHop};
-use switchback_topology::{Affinities, Hop, Topology};
+use switchback_topology::{Hop, Topology};
 
 /// As much of an LSP's route as can be placed on the topology.
 #[derive(Debug)]
@@ -24,7 +24,9 @@ impl RecordedRoute {
         // The first hop is known even if the neighbour records nothing.
         let first = lsp.last_downstream().and_then(|onward| {
             let IpAddr::V4(address) = onward.next_hop.address else { return None };
-            Some((topology.hop_from(address)?.reverse(), Some(onward.label)))
+            let unnumbered = || named_hop(topology, lsp.route().first()?);
+            let hop = topology.hop_from(address).map(Hop::reverse).or_else(unnumbered)?;
+            Some((hop, Some(onward.label)))
         });
         let recorded = lsp.recorded_downstream();
         let rest = first
@@ -57,7 +59,11 @@ fn follow<'a>(
         }
         // Some routers record only their ID, or their far address; then any link between the two must do.
         let links = topology.leaving(here).iter().filter(|&&hop| topology.to(hop).router == next);
-        let &hop = links.min_by_key(|&&hop| Some(topology.to(hop).address) != entry.address)?;
+        let is_named = |hop: Hop| {
+            (Some(topology.neighbor_address(hop)), topology.interface_id(hop.reverse()))
+                == (entry.address, entry.interface_id)
+        };
+        let &hop = links.min_by_key(|&&hop| !is_named(hop))?;
         here = next;
         Some(Some((hop, entry.label)))
     };
@@ -75,8 +81,20 @@ pub(crate) fn blame(topology: &Topology, route: &[Hop], error: ErrorSpec) -> Opt
     route.iter().find(|&&hop| topology.from(hop).router == router).or(route.last()).copied()
 }
 
-pub(crate) fn affinities(lsp: &Lsp) -> Affinities {
-    let packet::Affinities { exclude_any, include_any, include_all } =
-        lsp.affinities().unwrap_or_default();
-    Affinities { exclude_any, include_any, include_all }
+/// A hop as an explicit route names it: by its far end.
+pub(crate) fn strict_hop(topology: &Topology, hop: Hop) -> RouteHop {
+    let address = topology.neighbor_address(hop);
+    match topology.interface_id(hop.reverse()) {
+        Some(id) => Node::Unnumbered { flags: 0, attribute: 0, router: address, id }.into(),
+        None => RouteHop::strict(address),
+    }
+}
+
+/// The hop that ends where a subobject says, if that names a link.
+pub(crate) fn named_hop(topology: &Topology, subobject: &RouteHop) -> Option<Hop> {
+    let leaving = match subobject.node {
+        Node::Unnumbered { router, id, .. } => topology.unnumbered_hop(RouterId(router), id),
+        _ => topology.hop_from(subobject.address()?),
+    };
+    leaving.map(Hop::reverse)
 }

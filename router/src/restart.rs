@@ -33,9 +33,11 @@ impl Router {
         group.into_iter().for_each(|group| self.pssrm.skip_group_ids(group));
     }
 
-    /// The same with its key, which also lets a packet 1+1 sink go on from the numbers it has seen.
+    /// The same with its key, which also lets a packet 1+1 sink go on from the numbers it has seen,
+    /// and a branch router take over what it had moved to a backup.
     pub fn handle_inherited_entry(&mut self, key: Key, action: &Action) {
         self.handle_inherited(action);
+        self.takeovers.inherit(key, action);
         if let (Key::Label(label), &Action::Deduplicate { sequence, .. }) = (key, action) {
             self.sinks.inherit(label, sequence);
         }

@@ -8,6 +8,7 @@ use switchback_mpls::fib::{Entry, Key, Leg, Origin};
 use switchback_rsvp_te::packet::Private;
 use switchback_rsvp_te::{LspId, Role};
 
+use crate::config::AdminState;
 use crate::{Router, objects};
 
 /// The most prefixes that one LSP may name.
@@ -50,7 +51,7 @@ impl Router {
     pub(crate) fn steer_return_traffic(&mut self, id: LspId) {
         let tail = self.speaker.lsp(id).filter(|lsp| lsp.role() == Role::Tail);
         let way = tail.and_then(|lsp| {
-            let onward = lsp.reverse()?;
+            let onward = lsp.reverse().filter(|_| AdminState::of(lsp.admin_status()).is_up())?;
             Some((
                 lsp,
                 self.treatment(lsp).apply(Leg::to_neighbor(onward.label, onward.next_hop).into()),

@@ -22,10 +22,12 @@ use crate::oam::Trails;
 use crate::output::Outbox;
 use crate::reverse::ReturnPrefixes;
 use crate::routing::Routes;
+use crate::secondary::Unserved;
 use crate::sessions::Sessions;
 use crate::shared::SharedCapacity;
 use crate::sinks::Sinks;
 use crate::statics::Statics;
+use crate::takeover::Takeovers;
 use crate::tunnels::Tunnels;
 
 /// One router's control plane. The [crate's documentation](crate) gives the order of calls.
@@ -43,6 +45,8 @@ pub struct Router {
     pub(crate) sessions: Sessions,
     pub(crate) tunnels: Tunnels,
     pub(crate) backups: Backups,
+    pub(crate) unserved: Unserved,
+    pub(crate) takeovers: Takeovers,
     pub(crate) trails: Trails,
     pub(crate) shared: SharedCapacity,
     pub(crate) sinks: Sinks,
@@ -92,6 +96,8 @@ impl Router {
             sessions: Sessions::default(),
             tunnels: Tunnels::default(),
             backups: Backups::default(),
+            unserved: Unserved::default(),
+            takeovers: Takeovers::default(),
             trails: Trails::default(),
             shared: SharedCapacity::default(),
             sinks: Sinks::default(),
@@ -171,6 +177,7 @@ impl Router {
         self.update_routes();
         self.tend_sinks();
         self.tend_backups();
+        self.tend_takeovers();
         self.retry_shares();
         self.tend_tunnels();
         self.tend_statics();
@@ -191,6 +198,7 @@ impl Router {
             self.tunnels.poll_timeout(),
             self.backups.poll_timeout(self.now),
             self.sinks.poll_timeout(self.now),
+            self.takeovers.poll_timeout(),
             self.shared.poll_timeout(),
             self.trails.poll_timeout(),
             self.speaker.poll_timeout(),
@@ -260,7 +268,10 @@ impl Router {
             }
             rsvp::Event::Notice { from, private } => self.on_notice(from, &private),
             rsvp::Event::RouteNeeded { lsp, toward } => self.expand_loose_hop(lsp, toward),
-            rsvp::Event::RecoveryEnded => self.outbox.push(Output::Sweep),
+            rsvp::Event::RecoveryEnded => {
+                self.takeovers = Takeovers::default();
+                self.outbox.push(Output::Sweep);
+            }
             rsvp::Event::Unclaimed(label) => self.outbox.change(Change::Remove(Key::Label(label))),
             _ => {}
         }

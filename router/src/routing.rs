@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 
 use switchback_mpls::{Bandwidth, NextHop, RouterId};
 use switchback_rsvp_te::LspId;
-use switchback_rsvp_te::packet::{Class, Node, Object, RouteHop};
+use switchback_rsvp_te::packet::{Node, Problem, RouteHop};
 use switchback_topology::{Affinities, Hop, Srlg, Topology};
 
 use crate::{Output, Router, recorded};
@@ -69,7 +69,7 @@ impl Router {
     }
 
     /// Finds the strict hops to a loose one (RFC 3209 §4.3.4.1), clear of the routers that the LSP has
-    /// passed and of what its head excludes (RFC 4874 §3.2).
+    /// passed and of what its head excludes (RFC 4874 §3.2, §4.2).
     pub(crate) fn expand_loose_hop(&mut self, id: LspId, toward: Ipv4Addr) {
         let Some(lsp) = self.speaker.lsp(id) else { return };
         let topology = &self.network.topology;
@@ -78,28 +78,26 @@ impl Router {
             .iter()
             .filter_map(|hop| recorded::router(topology, hop))
             .collect();
-        let exclusions = match lsp.path_object(Class::EXCLUDE_ROUTE) {
-            Some(Object::ExcludeRoute(exclusions)) => exclusions,
-            _ => Vec::new(),
-        };
+        let exclusions = lsp.exclusions();
         let demand = Demand {
             bandwidth: lsp.requested(),
             setup_priority: lsp.priorities().setup,
-            affinities: recorded::affinities(lsp),
+            affinities: lsp.affinities().unwrap_or_default(),
             may_share: false,
         };
-        let search = |with_optional: bool| {
+        let search = |counts: fn(&RouteHop) -> bool| {
             topology.shortest_path(self.id, topology.owner(toward)?, |hop| {
-                let mut exclusions =
-                    exclusions.iter().filter(|exclusion| with_optional || !exclusion.loose);
                 self.admits(hop, demand, Bandwidth::ZERO)
                     && !passed.contains(&topology.to(hop).router)
-                    && !exclusions.any(|exclusion| excludes(topology, exclusion, hop))
+                    && !exclusions.iter().any(|it| counts(it) && excludes(topology, it, hop))
             })
         };
-        let route = search(true).or_else(|| search(false)).unwrap_or_default();
-        let hops = route.iter().map(|&hop| RouteHop::strict(topology.to(hop).address)).collect();
-        self.speaker.route(self.now, id, hops);
+        let route = search(|_| true).or_else(|| search(|exclusion| !exclusion.loose));
+        if route.is_none() && search(|_| false).is_some() {
+            return self.speaker.refuse_route(self.now, id, Problem::BLOCKED_BY_EXCLUSION);
+        }
+        let hops = route.iter().flatten().map(|&hop| recorded::strict_hop(topology, hop));
+        self.speaker.route(self.now, id, hops.collect());
     }
 }
 
@@ -132,6 +130,13 @@ fn excludes(topology: &Topology, exclusion: &RouteHop, hop: Hop) -> bool {
                     .any(|(id, other)| has_named_end(other) && topology.share_risk(id, hop.link())),
                 _ => has_named_end(link),
             }
+        }
+        Node::Unnumbered { attribute: ROUTER, router, .. } => topology.to(hop).router.0 == router,
+        Node::Unnumbered { attribute, .. } => {
+            recorded::named_hop(topology, exclusion).is_some_and(|named| {
+                named.link() == hop.link()
+                    || attribute == RISKS && topology.share_risk(named.link(), hop.link())
+            })
         }
         _ => false,
     }

@@ -8,6 +8,8 @@ use switchback_mpls::fib::TunnelId;
 use switchback_rsvp_te::Request;
 use switchback_topology::{Hop, Topology};
 
+use crate::recorded;
+
 /// How many numbers are tried within RSVP's 16-bit tunnel ID before the extended ID is drawn on.
 const NARROW_TRIES: u32 = 8;
 
@@ -18,21 +20,29 @@ pub(crate) struct Sessions(BTreeSet<TunnelId>);
 
 impl Sessions {
     pub(crate) fn allocate(&mut self, name: &str) -> TunnelId {
-        let hash = crc::Crc::<u32>::new(&crc::CRC_32_ISCSI).checksum(name.as_bytes());
-        let mut attempt = 0u32;
-        loop {
-            let mask = if attempt < NARROW_TRIES { 0xFFFF } else { 0xFF_FFFF };
-            let id = TunnelId(hash.wrapping_add(attempt.wrapping_mul(0x9E37_79B9)) & mask);
-            if id.0 != 0 && self.0.insert(id) {
-                return id;
-            }
-            attempt += 1;
-        }
+        // The series goes through every number, and there are fewer tunnels than numbers.
+        series(name).find(|&id| self.0.insert(id)).unwrap_or(TunnelId(0))
+    }
+
+    /// The same by a description that others may share. If many do, the name must serve.
+    pub(crate) fn allocate_by(&mut self, description: &str, name: &str) -> TunnelId {
+        let mut first = series(description).take(2 * NARROW_TRIES as usize);
+        first.find(|&id| self.0.insert(id)).unwrap_or_else(|| self.allocate(name))
     }
 
     pub(crate) fn release(&mut self, id: TunnelId) {
         self.0.remove(&id);
     }
+}
+
+/// The numbers to try for a name.
+fn series(name: &str) -> impl Iterator<Item = TunnelId> {
+    let hash = crc::Crc::<u32>::new(&crc::CRC_32_ISCSI).checksum(name.as_bytes());
+    let numbers = (0..u32::MAX).map(move |attempt| {
+        let mask = if attempt < NARROW_TRIES { 0xFFFF } else { 0xFF_FFFF };
+        hash.wrapping_add(attempt.wrapping_mul(0x9E37_79B9)) & mask
+    });
+    numbers.filter(|&number| number != 0).map(TunnelId)
 }
 
 /// A request for an LSP of the session with this number, from `head` to `tail` along `route`.
@@ -43,8 +53,8 @@ pub(crate) fn request(
     name: &str,
     route: &[Hop],
 ) -> Request {
-    let hops = route.iter().map(|&hop| topology.to(hop).address);
-    let mut request = Request::new(tail, id.0 as u16, name, hops);
+    let mut request = Request::new(tail, id.0 as u16, name, []);
+    request.route = route.iter().map(|&hop| recorded::strict_hop(topology, hop)).collect();
     request.extended_id = Some(Ipv4Addr::from_bits(head.0.to_bits() ^ (id.0 >> 16 << 24)));
     request
 }

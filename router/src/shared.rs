@@ -13,7 +13,7 @@ use switchback_rsvp_te::packet::{Class, Object, Protection, Session};
 use switchback_rsvp_te::{Lsp, LspId, Role};
 use switchback_topology::Hop;
 
-use crate::{Router, objects};
+use crate::{Router, objects, recorded};
 
 /// How often the LSPs that found no room are tried again.
 const RETRY: Duration = Duration::from_secs(5);
@@ -88,8 +88,9 @@ impl Router {
             return;
         };
         let session = lsp.session();
-        let (address, room) =
-            (link.address.ip(), link.bandwidth - self.speaker.reserved_at(interface, 7));
+        let hop = self.ports.get(&interface).and_then(|port| port.hop);
+        let address = hop.map_or(link.address.ip(), |hop| self.topology().from(hop).address);
+        let room = link.bandwidth - self.speaker.reserved_at(interface, 7);
         let unentered = Share { session, interface, needs: Needs::default() };
         let share = self.shared.shares.remove(&id).unwrap_or(unentered);
         let [old, new] =
@@ -189,10 +190,8 @@ impl Router {
             );
         };
         let topology = &self.network.topology;
-        let route: Vec<_> = working
-            .iter()
-            .filter_map(|hop| Some(topology.hop_from(hop.address()?)?.reverse()))
-            .collect();
+        let route: Vec<_> =
+            working.iter().filter_map(|hop| recorded::named_hop(topology, hop)).collect();
         Some(Needs::uniform(Risk::along(topology, &route), lsp.requested()))
     }
 

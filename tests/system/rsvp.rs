@@ -1,6 +1,12 @@
 //! RSVP-TE's options and graceful restart.
 
-use anyhow::Result;
+use std::net::SocketAddrV4;
+use std::os::fd::AsRawFd;
+
+use anyhow::{Context, Result};
+use nix::sys::socket::{
+    self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, SockaddrIn,
+};
 use serde_json::Value;
 use switchback_lab::{Cut, Lab, Network};
 
@@ -49,6 +55,117 @@ fn head_transit_and_tail_survive_a_kill_with_their_labels_and_lose_no_packet() -
     let capture = capture.finish()?;
     assert!(!capture.fields("rsvp.msg == 30", &["frame.number"])?.is_empty());
     assert_eq!(capture.fields("rsvp && !rsvp.integrity", &["frame.number"])?.len(), 0);
+    assert_eq!(capture.warnings("rsvp")?, [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn with_bfd_an_lsp_that_has_no_way_round_outlasts_a_kill_but_not_a_cut() -> Result<()> {
+    let mut network = line()?;
+    // Slow, so that a loaded machine raises no false alarm that outlasts the second of grace.
+    network.configure_interfaces("bfd = { interval = '200ms', multiplier = 5 }")?;
+    let mut lab = start(network)?;
+    let settle = |lab: &Lab| {
+        ["r1", "r2", "r3"].into_iter().try_for_each(|router| {
+            wait_for_all(lab, router, "bfd", is_up)?;
+            wait_for_all(lab, router, "rsvp neighbors", |it| it["hello"] == "up")?;
+            lab.wait_for(router, "lsps", |all| rows(all).iter().filter(|it| is_up(it)).count() == 2)
+                .map(drop)
+        })
+    };
+    settle(&lab)?;
+    let (there, back) = (lab.traffic("h1", "h3", PACE)?, lab.traffic("h3", "h1", PACE)?);
+    for (router, witness) in [("r2", "r1"), ("r3", "r2")] {
+        lab.kill(router)?;
+        lab.wait_for(witness, "bfd", |all| {
+            rows(all).iter().any(|it| !is_up(it) && it["seconds_in_state"].as_u64() >= Some(3))
+        })?;
+        assert_mentions(&lab.cli(witness, "show rsvp neighbors")?, &["restarting"]);
+        lab.start(BINARY, &[router])?;
+        settle(&lab)?;
+    }
+    assert_eq!((there.finish()?.lost, back.finish()?.lost), (0, 0));
+
+    let cut = std::time::Instant::now();
+    lab.cut("r2", "r3", Cut::Silent)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| !is_up(it))?;
+    assert!(cut.elapsed().as_secs() < 55, "the restart time was waited out");
+    Ok(())
+}
+
+#[test]
+fn a_secondary_route_places_a_backup_whose_traffic_survives_a_kill_of_the_branch() -> Result<()> {
+    let mut network = Network::new();
+    network.path(&["r1", "r2", "r3", "r4"]).path(&["r2", "x", "r4"]).path(&["r2", "y", "r4"]);
+    network.host("h1", "r1").host("h4", "r4");
+    let segments = "segments = [{ branch = 'r2', merge = 'r4', via = ['y'] }]";
+    network.tunnel("r1", "r4", &format!("protection = 'segment'\nvia = ['r3']\n{segments}"))?;
+    network.configure_all("recovery = { hold-on = '900ms' }")?;
+    network.configure_all("rsvp = { recovery-time = '10s', keys = [{ id = 1, secret = 'x' }] }")?;
+    let mut lab = Lab::build(network)?;
+    let capture = lab.capture("r1", "r2")?;
+    let others = [lab.capture("r2", "x")?, lab.capture("r2", "y")?];
+    lab.start_all(BINARY)?;
+    wait_for_all(&lab, "r1", "lsps r1-r4", |lsp| lsp["backup_routes"][0] == "r2 y r4")?;
+    lab.cut("r3", "r4", Cut::Carrier)?;
+    lab.wait_for("r3", "lsps", |all| !rows(all).iter().any(is_up))?;
+    let is_on_backup = |lsp: &Value| is_up(lsp) && lsp["active"] == "backup";
+    wait_for_all(&lab, "r2", "lsps r1-r4", is_on_backup)?;
+
+    let traffic = lab.traffic("h1", "h4", PACE)?;
+    lab.kill("r2")?;
+    traffic.wait_flowing()?;
+    lab.start(BINARY, &["r2"])?;
+    lab.wait_for("r2", "lsps", |_| {
+        lab.daemon("r2").is_ok_and(|it| it.log().contains("removed 0 forwarding"))
+    })?;
+    wait_for_all(&lab, "r2", "lsps r1-r4", is_on_backup)?;
+    traffic.wait_flowing()?;
+    assert_eq!(traffic.finish()?.lost, 0);
+    let capture = capture.finish()?;
+    // The branch and the merge router have proved themselves to each other without the handshake.
+    for other in others {
+        assert_eq!(other.finish()?.warnings("rsvp")?, [""; 0]);
+    }
+    for class in [200, 201] {
+        assert!(!capture.fields(&format!("rsvp.object == {class}"), &["frame.number"])?.is_empty());
+    }
+    assert_eq!(capture.warnings("rsvp")?, [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn a_head_chooses_labels_takes_its_tunnel_out_of_service_and_deletes_it_gracefully() -> Result<()> {
+    let mut network = Network::new();
+    network.path(&["r1", "r2", "r3"]).host("h1", "r1").host("h3", "r3");
+    let labels = "suggested-label = 7050, label-set = [{ from = 7000, to = 7099 }]";
+    let keys = format!("gmpls = true, graceful-deletion = true, admin-status = 'down', {labels}");
+    network.tunnel("r1", "r3", &format!("signalling = {{ {keys} }}"))?.tunnel("r3", "r1", "")?;
+    let mut lab = Lab::build(network)?;
+    let capture = lab.capture("r1", "r2")?;
+    lab.start_all(BINARY)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["reason"] == "administratively down")?;
+    assert_eq!(lab.show("r3", "lsps r1-r3")?[0]["admin_status"], "down");
+    assert_mentions(&lab.cli("r1", "show lsps r1-r3")?, &["7050", "7000-7099"]);
+
+    let config = std::fs::read_to_string(lab.config_path("r1"))?;
+    std::fs::write(lab.config_path("r1"), config.replace("\"down\"", "\"up\""))?;
+    lab.cli("r1", "reload")?;
+    lab.ping("h1", "h3")?;
+    assert_eq!(lab.show("r2", "lsps r1-r3")?[0]["in_label"], 7050);
+
+    let mut config: toml::Table = config.parse()?;
+    config.remove("tunnel");
+    std::fs::write(lab.config_path("r1"), config.to_string())?;
+    lab.cli("r1", "reload")?;
+    lab.wait_for("r3", "lsps", |all| rows(all).len() == 1)?;
+    let capture = capture.finish()?;
+    for filter in [
+        "rsvp.msg == 2 && rsvp.admin_status.down == 1",
+        "rsvp.msg == 2 && rsvp.admin_status.delete == 1",
+    ] {
+        assert!(!capture.fields(filter, &["frame.number"])?.is_empty(), "{filter}");
+    }
     assert_eq!(capture.warnings("rsvp")?, [""; 0]);
     Ok(())
 }
@@ -195,5 +312,74 @@ fn a_router_with_the_wrong_key_is_shut_out_until_a_reload_mends_it() -> Result<(
     lab.cli("r3", "reload")?;
     lab.ping("h1", "h3")?;
     assert_mentions(&lab.cli("r2", "show rsvp neighbors")?, &["integrity"]);
+    Ok(())
+}
+
+/// The IP packet of one frame of a capture on Ethernet.
+fn ip_packet(pcap: &[u8], frame: usize) -> Vec<u8> {
+    let length = |record: &[u8]| usize::from(u16::from_le_bytes([record[8], record[9]]));
+    let record = (1..frame).fold(&pcap[24..], |record, _| &record[16 + length(record)..]);
+    record[16 + 14..16 + length(record)].to_vec()
+}
+
+#[test]
+fn a_forged_or_replayed_failure_notice_moves_traffic_only_without_integrity() -> Result<()> {
+    for is_signed in [false, true] {
+        let mut network = Network::new();
+        network.path(&["r1", "r2", "r3"]).path(&["r1", "x", "y", "r3"]);
+        network.tunnel("r1", "r3", "protection = 'segment'")?;
+        network.configure_all("recovery = { hold-on = '900ms', wait-to-restore = '300ms' }")?;
+        if is_signed {
+            network.configure_all("rsvp = { keys = [{ id = 1, secret = 'x' }] }")?;
+        }
+        let r1 = network.port("r1", "r2")?.address;
+        let lab = start(network)?;
+        let switches =
+            |events: &Value| rows(events).iter().filter(|it| it["kind"] == "switched").count();
+        wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true)?;
+        let capture = lab.capture("r1", "r2")?;
+        lab.cut("r2", "r3", Cut::Carrier)?;
+        wait_for_all(&lab, "r1", "tunnels", |it| it["active"] == "backup")?;
+        lab.repair("r2", "r3")?;
+        wait_for_all(&lab, "r1", "tunnels", |it| it["active"] == "working")?;
+        let capture = capture.finish()?;
+        let found = capture
+            .fields(&format!("rsvp.error_value == 9 && ip.dst == {r1}"), &["frame.number"])?;
+        let frame = found.first().context("no notice was captured")?[0].parse()?;
+        let genuine = ip_packet(&std::fs::read(capture.path())?, frame);
+
+        // Its report is made newer than any that r1 has, and RSVP's checksum is optional.
+        let mut newer = genuine.clone();
+        let notice =
+            newer.windows(6).position(|it| it == b"\xFC\x01\0\0\x7E\xD9").context("no notice")?;
+        newer[notice + 6 + 8 + 4 + 6] += 1;
+        newer[22..24].fill(0);
+        let mut forgeries = vec![(newer.clone(), "bad-digest")];
+        if is_signed {
+            newer.drain(28..28 + usize::from(newer[29]));
+            let length = newer.len() as u16 - 20;
+            newer[26..28].copy_from_slice(&length.to_be_bytes());
+            forgeries.extend([(newer, "unsigned"), (genuine, "replayed")]);
+        }
+        let raw = lab.node("r2")?.enter(|| {
+            socket::socket(
+                AddressFamily::Inet,
+                SockType::Raw,
+                SockFlag::SOCK_CLOEXEC,
+                SockProtocol::Raw,
+            )
+        })??;
+        for (packet, reason) in forgeries {
+            let to = SockaddrIn::from(SocketAddrV4::new(r1, 0));
+            socket::sendto(raw.as_raw_fd(), &packet, &to, MsgFlags::empty())?;
+            if is_signed {
+                lab.wait_for("r1", "rsvp counters", |all| {
+                    rows(all).iter().any(|it| it["detail"] == reason)
+                })?;
+            }
+        }
+        lab.wait_for("r1", "events", |all| switches(all) == if is_signed { 1 } else { 2 })?;
+        wait_for_all(&lab, "r1", "topology", is_up)?;
+    }
     Ok(())
 }

@@ -6,7 +6,26 @@ use std::collections::BinaryHeap;
 use rustc_hash::FxHashMap;
 use switchback_mpls::RouterId;
 
-use crate::{Hop, Topology};
+use crate::{Hop, LinkId, Topology};
+
+/// A router that a route must pass.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stop {
+    /// The router.
+    pub router: RouterId,
+    /// Whether it must be a neighbour of the stop before.
+    pub is_strict: bool,
+    /// The link by which it must be reached, if it is strict and that matters.
+    pub link: Option<LinkId>,
+}
+
+impl Stop {
+    /// A stop that any way may lead to.
+    pub fn loose(router: RouterId) -> Self {
+        Self { router, is_strict: false, link: None }
+    }
+}
 
 /// The shortest routes from one router.
 #[derive(Debug)]
@@ -42,7 +61,38 @@ impl Topology {
         self.cheapest_path(from, to, |hop| usable(hop).then(|| self.cost(&[hop])))
     }
 
-    /// The same by other costs than the metrics. A hop that has no cost is unusable.
+    /// The shortest route to each stop in turn, passing no router twice. A stop that is a neighbour
+    /// of the last is reached directly, so that a full list is a route given strictly.
+    pub fn path_through(
+        &self,
+        from: RouterId,
+        stops: &[Stop],
+        usable: impl Fn(Hop) -> bool,
+    ) -> Option<Vec<Hop>> {
+        let (mut route, mut here) = (Vec::new(), from);
+        for (index, stop) in stops.iter().enumerate() {
+            let is_free = |router| {
+                self.routers(&route).all(|passed| passed != router)
+                    && (router == stop.router
+                        || stops[index..].iter().all(|it| it.router != router))
+            };
+            let is_open = |hop| usable(hop) && is_free(self.to(hop).router);
+            let is_direct = |hop: Hop| {
+                self.to(hop).router == stop.router
+                    && stop.link.is_none_or(|it| it == hop.link())
+                    && is_open(hop)
+            };
+            let leg = match self.shortest_path(here, stop.router, is_direct) {
+                None if !stop.is_strict => self.shortest_path(here, stop.router, is_open),
+                direct => direct,
+            };
+            route.extend(leg?);
+            here = stop.router;
+        }
+        Some(route)
+    }
+
+    /// [`shortest_path`](Self::shortest_path) by other costs than the metrics. A hop that has no cost is unusable.
     pub fn cheapest_path(
         &self,
         from: RouterId,

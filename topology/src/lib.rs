@@ -11,7 +11,7 @@ pub mod import;
 pub mod ospf;
 mod unnumbered;
 
-pub use cspf::Tree;
+pub use cspf::{Stop, Tree};
 pub use database::{End, Hop, Link, LinkId, Node, Srlg, Topology};
 pub use disjoint::Diversity;
 pub use switchback_mpls::Affinities;

@@ -293,10 +293,13 @@ impl<L: Ord + Copy> Pssrm<L> {
         self.backups[&group.key.slots[slot].backup].has_room(id, group.bandwidth, is_recovered)
     }
 
-    /// Whether the group is on a backup that is cut, but stands and holds its bandwidth.
+    /// Whether the group is on a backup that holds its bandwidth, and that signalling has not given
+    /// up though it, or the route beyond it, is said to be cut. A router there may only be restarting.
     fn may_linger(&self, id: GroupId, group: &Group) -> bool {
         group.active_slot().is_some_and(|slot| {
-            self.backups[&group.key.slots[slot].backup].is_cut && self.has_room(id, group, slot)
+            let backup = &self.backups[&group.key.slots[slot].backup];
+            (backup.is_cut || backup.ingress().is_some() && group.lsps_carried > 0)
+                && self.has_room(id, group, slot)
         })
     }
 
@@ -364,7 +367,8 @@ impl<L: Ord + Copy> Pssrm<L> {
         let claimed = group.attempt.as_ref().map_or(group.active_slot(), Attempt::slot);
         for (slot, backup) in group.backups().enumerate() {
             let Some(backup) = self.backups.get_mut(&backup) else { continue };
-            match claimed == Some(slot) || (backup.is_cut && group.active_slot() == Some(slot)) {
+            let lingers = backup.is_cut || group.has_given_up();
+            match claimed == Some(slot) || (lingers && group.active_slot() == Some(slot)) {
                 true => backup.claims.insert(id, group.bandwidth),
                 false => backup.claims.remove(&id),
             };

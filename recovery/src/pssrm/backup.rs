@@ -8,7 +8,7 @@ use rand::RngExt;
 use serde::Serialize;
 use switchback_mpls::fib::GroupId;
 use switchback_mpls::{Bandwidth, Label, NextHop, RouterId};
-use switchback_topology::{Affinities, Hop, LinkId, Topology};
+use switchback_topology::{Affinities, Hop, LinkId, Stop, Topology};
 
 use super::{Output, Priorities, Pssrm, Situation, Timer, Working};
 use crate::segment::Clearance;
@@ -23,6 +23,9 @@ const SETUP_TIME: Duration = Duration::from_secs(2);
 /// A backup of this router. Its LSP may be replaced; the ID stays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub struct BackupId(pub u32);
+
+/// The routers that a backup must pass, of which the last is its merge router.
+pub type Course = Arc<[Stop]>;
 
 /// What signalling says of a backup's LSP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +58,7 @@ pub struct Backup {
     priorities: Priorities,
     affinities: Affinities,
     is_guaranteed: bool,
+    course: Option<Course>,
     pub(super) route: Option<Vec<Hop>>,
     /// The way into its LSP, while that has a Resv.
     ingress: Option<(Label, NextHop)>,
@@ -89,6 +93,11 @@ impl Backup {
     /// Whether its working LSPs' bandwidth is to be set aside along it.
     pub fn is_guaranteed(&self) -> bool {
         self.is_guaranteed
+    }
+
+    /// The course that it was given, if any.
+    pub fn course(&self) -> Option<&Course> {
+        self.course.as_ref()
     }
 
     /// The groups that have it.
@@ -165,11 +174,15 @@ impl Backup {
         let around: BTreeSet<_> =
             working.flat_map(|route| stretch(topology, route, me, self.merge)).collect();
         let search = |also: &dyn Fn(Hop) -> bool| {
-            topology.shortest_path(me, self.merge, |hop| {
+            let is_usable = |hop: Hop| {
                 clearance.allows(topology, me, hop)
                     && self.affinities.admit(topology.link(hop.link()).affinity)
                     && also(hop)
-            })
+            };
+            match &self.course {
+                Some(stops) => topology.path_through(me, stops, is_usable),
+                None => topology.shortest_path(me, self.merge, is_usable),
+            }
         };
         let is_unblamed = |hop: Hop| !self.blamed.contains(&hop.link());
         search(&|hop| is_unblamed(hop) && !shares_risk(topology, &[hop], around.iter().copied()))
@@ -263,9 +276,12 @@ impl<L: Ord + Copy> Pssrm<L> {
     ) -> BackupId {
         let merge = segment.last().map_or(self.me, |&hop| at.topology.to(hop).router);
         let limit = self.settings.max_sharing.unwrap_or(u32::MAX);
+        let mut courses = working.courses.iter().flat_map(|courses| courses.iter());
+        let course = courses.find(|stops| stops.last().is_some_and(|it| it.router == merge));
         let shareable = self.backups.iter().rfind(|(_, backup)| {
             backup.merge == merge
                 && backup.lsps < limit
+                && backup.course() == course
                 && backup.suits(at.topology, self.me, working)
         });
         if let Some((&id, _)) = shareable {
@@ -278,6 +294,7 @@ impl<L: Ord + Copy> Pssrm<L> {
             priorities: working.priorities,
             affinities: working.affinities,
             is_guaranteed: working.is_guaranteed,
+            course: course.cloned(),
             route: None,
             ingress: None,
             is_cut: false,
@@ -330,10 +347,17 @@ impl<L: Ord + Copy> Pssrm<L> {
     /// Routes and signals a backup anew. It has the same merge router, so no entry changes.
     pub(super) fn replace_backup(&mut self, at: Situation<'_>, id: BackupId) {
         let Some(backup) = self.backups.get_mut(&id) else { return };
+        let route = backup.find_route(at.topology, self.me, backup.working_routes());
+        // With no other way, one that is in use is left until signalling gives it up.
+        if route.is_none() && backup.is_cut && !backup.claims.is_empty() {
+            return;
+        }
+        if route.is_none() && backup.route.is_some() && backup.course.is_some() {
+            self.outputs.extend(backup.groups.iter().map(|&group| Output::Resignal(group)));
+        }
         backup.failures += 1;
         backup.lose_lsp();
-        backup.requested = Bandwidth::ZERO;
-        backup.route = backup.find_route(at.topology, self.me, backup.working_routes());
+        (backup.requested, backup.route) = (Bandwidth::ZERO, route);
         self.signal(at, id);
     }
 

@@ -52,6 +52,8 @@ pub struct Group {
     pub(super) lsps: u32,
     /// How many of them hold no reservation on the working route.
     pub(super) lsps_down: u32,
+    /// How many hold one through a backup.
+    pub(super) lsps_carried: u32,
     pub(super) bandwidth: Bandwidth,
     pub(super) selection: Selection,
     /// Whether every link was up when the route last led to the tail.
@@ -67,6 +69,7 @@ impl Group {
             key,
             lsps: 0,
             lsps_down: 0,
+            lsps_carried: 0,
             bandwidth: Bandwidth::ZERO,
             selection: Selection::Working,
             was_whole: false,
@@ -79,12 +82,14 @@ impl Group {
     pub(super) fn add(&mut self, working: &Working) {
         self.lsps += 1;
         self.lsps_down += u32::from(!working.is_up);
+        self.lsps_carried += u32::from(working.is_carried);
         self.bandwidth += working.bandwidth;
     }
 
     pub(super) fn remove(&mut self, working: &Working) {
         self.lsps -= 1;
         self.lsps_down -= u32::from(!working.is_up);
+        self.lsps_carried -= u32::from(working.is_carried);
         self.bandwidth -= working.bandwidth;
     }
 

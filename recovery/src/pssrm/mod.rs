@@ -20,19 +20,19 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use backup::{Backup, BackupId, BackupStatus};
+pub use backup::{Backup, BackupId, BackupStatus, Course};
 pub use group::{Group, Priorities};
 pub use output::{Event, Obstacle, Output};
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
-use switchback_mpls::fib::{BACKUP_SLOTS, GroupId, Selection};
+use switchback_mpls::fib::{GroupId, Selection};
 use switchback_mpls::{Bandwidth, Deadlines, RouterId};
 use switchback_topology::{Affinities, Hop, Topology};
 
 use self::group::{GroupKey, Slot};
 use crate::notice::{Flood, Outcome};
-use crate::segment::{Segment, Span};
+use crate::segment::{Segment, Span, keep_slots};
 
 /// When traffic moves to a backup.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -89,6 +89,8 @@ pub struct Working {
     pub route: Arc<[Hop]>,
     /// The segments to protect, whichever router is their branch.
     pub segments: Vec<Segment>,
+    /// The courses that some of this router's backups must take, each to its merge router.
+    pub courses: Option<Arc<Vec<Course>>>,
     /// What a backup must hold for it.
     pub bandwidth: Bandwidth,
     /// The priorities with which that is claimed.
@@ -102,6 +104,8 @@ pub struct Working {
     pub is_local: bool,
     /// Whether it holds a reservation on its working route from here on.
     pub is_up: bool,
+    /// Whether it holds one through the backup that it is on.
+    pub is_carried: bool,
 }
 
 impl Working {
@@ -111,17 +115,20 @@ impl Working {
         Self {
             route,
             segments,
+            courses: None,
             bandwidth,
             priorities,
             affinities,
             is_guaranteed: false,
             is_local: false,
             is_up: true,
+            is_carried: false,
         }
     }
 
     fn needs_the_same_backups_as(&self, other: &Self) -> bool {
-        *self == Self { bandwidth: self.bandwidth, is_up: self.is_up, ..other.clone() }
+        let Self { bandwidth, is_up, is_carried, .. } = *self;
+        *self == Self { bandwidth, is_up, is_carried, ..other.clone() }
     }
 }
 
@@ -344,10 +351,7 @@ impl<L: Ord + Copy> Pssrm<L> {
             working.segments.iter().filter_map(|segment| segment.span(&routers)).collect();
         let (mut own, downstream): (Vec<_>, Vec<_>) =
             spans.into_iter().partition(|span| span.branch == 0);
-        if own.len() > BACKUP_SLOTS {
-            // Keep the narrowest, which are fastest, and the widest, which covers most.
-            own.drain(BACKUP_SLOTS - 1..own.len() - 1);
-        }
+        keep_slots(&mut own);
         let slot = |span: &Span| Slot {
             merge: span.merge,
             backup: self.backup_for(at, working, &route[..span.merge]),

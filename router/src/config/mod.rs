@@ -29,7 +29,7 @@ pub use recovery::{Activation, RecoveryConfig};
 pub use rsvp::{RsvpConfig, RsvpKeyConfig, UnnumberedConfig};
 pub use schemes::Protection;
 use serde::{Deserialize, Serialize};
-pub use signalling::SignallingConfig;
+pub use signalling::{AdminState, SignallingConfig};
 use switchback_mpls::RouterId;
 use switchback_topology::Topology;
 pub use switchback_topology::document::FileError;
@@ -142,7 +142,7 @@ impl Config {
             let message = format!("expected the router ID of a node in the topology, found {id}");
             return Err(Invalid::new("router-id", message));
         }
-        self.rsvp.check(&self.interfaces)?;
+        self.rsvp.check(&self.interfaces, self.router_id, topology)?;
         self.recovery.check()?;
         ldp::check(self)?;
         self.oam.check(has_nodes || self.ospf().is_some())?;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use switchback_mpls::RouterId;
 use switchback_rsvp_te::{Algorithm, Key, Settings, TailLabel, Unnumbered};
 use switchback_topology::document::Invalid;
-use switchback_topology::duration;
+use switchback_topology::{Hop, Topology, duration};
 
 use super::{InterfaceConfig, within};
 
@@ -43,7 +43,7 @@ pub struct RsvpConfig {
     pub max_message_rate: u32,
     /// The messages a second sent to a router that does not acknowledge them.
     pub pace: u32,
-    /// Whether a router's first signed message is believed only after a challenge.
+    /// Whether neighbours too must answer RFC 2747's challenge, where a Hello would do.
     pub challenge: bool,
     /// The keys for INTEGRITY. The first signs, and any is accepted.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -60,13 +60,13 @@ pub struct RsvpKeyConfig {
     secret: String,
 }
 
-/// The two ends of a link that has no addresses (RFC 3477).
+/// The two ends of a link that has no addresses (RFC 3477). The topology may give the far one.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case", deny_unknown_fields)]
 pub struct UnnumberedConfig {
     local_id: u32,
-    neighbor: RouterId,
-    remote_id: u32,
+    neighbor: Option<RouterId>,
+    remote_id: Option<u32>,
 }
 
 impl Default for RsvpConfig {
@@ -106,7 +106,12 @@ impl RsvpConfig {
         settings
     }
 
-    pub(super) fn check(&self, interfaces: &[InterfaceConfig]) -> Result<(), Invalid> {
+    pub(super) fn check(
+        &self,
+        interfaces: &[InterfaceConfig],
+        router: RouterId,
+        topology: &Topology,
+    ) -> Result<(), Invalid> {
         let (second, hour) = (Duration::from_secs(1), Duration::from_hours(1));
         within("rsvp.refresh", self.refresh, second..=hour)?;
         within("rsvp.reliable-refresh", self.reliable_refresh, second..=24 * hour)?;
@@ -133,7 +138,20 @@ impl RsvpConfig {
                 return Err(Invalid::new(key(name), "expected only with rsvp = true"));
             }
             if let Some(ends) = interface.unnumbered {
-                within(key("unnumbered.remote-id"), ends.remote_id, 1..=u32::MAX)?;
+                within(key("unnumbered.remote-id"), ends.remote_id.unwrap_or(1), 1..=u32::MAX)?;
+                let listed = ends.hop(router, topology).map(|hop| {
+                    (Some(topology.to(hop).router), topology.interface_id(hop.reverse()))
+                });
+                let message = match (listed, (ends.neighbor, ends.remote_id)) {
+                    (None, (Some(_), Some(_))) | (Some(_), (None, None)) => None,
+                    (None, _) => Some(
+                        "expected `neighbor` and `remote-id`, or a link with this `interface-id` in the topology",
+                    ),
+                    (Some(listed), given) => (listed != given).then_some(
+                        "expected the same far end as the topology's, or `local-id` alone",
+                    ),
+                };
+                message.map_or(Ok(()), |message| Err(Invalid::new(key("unnumbered"), message)))?;
                 if ends.local_id == 0 || !local_ids.insert(ends.local_id) {
                     let message = format!(
                         "expected a number above 0 that no other interface has, found {}",
@@ -178,11 +196,16 @@ impl std::fmt::Debug for RsvpKeyConfig {
 }
 
 impl UnnumberedConfig {
-    pub(crate) fn ends(self) -> Unnumbered {
-        Unnumbered {
+    /// The hop that leaves `router` by this link, if the topology has it.
+    pub(crate) fn hop(self, router: RouterId, topology: &Topology) -> Option<Hop> {
+        topology.unnumbered_hop(router, self.local_id)
+    }
+
+    pub(crate) fn ends(self) -> Option<Unnumbered> {
+        Some(Unnumbered {
             local_id: self.local_id,
-            remote_router: self.neighbor,
-            remote_id: self.remote_id,
-        }
+            remote_router: self.neighbor?,
+            remote_id: self.remote_id?,
+        })
     }
 }

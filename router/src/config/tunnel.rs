@@ -88,6 +88,10 @@ pub struct SegmentConfig {
     pub branch: String,
     /// The router where it joins again.
     pub merge: String,
+    /// Routers for the backup to pass through in order. The branch router is told of them in a
+    /// secondary explicit route (RFC 4873 §4).
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub via: Vec<String>,
 }
 
 fn lowest_priority() -> u8 {
@@ -150,14 +154,21 @@ impl TunnelConfig {
             );
         }
         self.check_scheme(&key)?;
+        for (i, segment) in self.segments.iter().enumerate() {
+            within(key(&format!("segments[{i}].via")), segment.via.len(), 0..=64)?;
+        }
         let backup_via =
             self.backup_via.iter().enumerate().map(|(i, node)| (format!("backup-via[{i}]"), node));
         let via = self.via.iter().enumerate().map(|(i, node)| (format!("via[{i}]"), node));
         let ends = self.segments.iter().enumerate().flat_map(|(i, segment)| {
+            let via = segment.via.iter().enumerate();
+            let via = via.map(move |(j, node)| (format!("segments[{i}].via[{j}]"), node));
             [
                 (format!("segments[{i}].branch"), &segment.branch),
                 (format!("segments[{i}].merge"), &segment.merge),
             ]
+            .into_iter()
+            .chain(via)
         });
         match via
             .chain(backup_via)

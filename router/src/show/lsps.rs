@@ -4,11 +4,13 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::SystemTime;
 
 use serde::Serialize;
-use switchback_mpls::{Bandwidth, Label};
+use switchback_mpls::{Bandwidth, Label, RouterId};
+use switchback_rsvp_te::packet::{Class, Object};
 use switchback_rsvp_te::{Lsp, LspId, RecordedHop, Role};
 
 use super::{Active, State};
-use crate::Router;
+use crate::config::AdminState;
+use crate::{Router, recorded};
 
 /// An LSP that starts, passes or ends here.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -58,10 +60,27 @@ pub struct LspDetail {
     pub hold_priority: u8,
     /// The smallest MTU from head to tail, labels included.
     pub mtu: Option<u32>,
+    /// Whether its head has it in service.
+    pub admin_status: AdminState,
+    /// At its head, the label suggested to the next router.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub suggested_label: Option<u32>,
+    /// The labels that the next router must choose from, as in `7000-7099`, or `not 7001`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub label_set: Vec<String>,
+    /// If it is bidirectional, the label that packets from the tail arrive with.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upstream_in_label: Option<Label>,
+    /// And the one that they leave with.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upstream_out_label: Option<Label>,
     /// The hops that it is to take from here.
     pub explicit_route: Vec<Ipv4Addr>,
     /// The stretches from here on for which a backup is ready.
     pub segments: Vec<String>,
+    /// The routers of each backup from here on that a secondary explicit route has set up.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub backup_routes: Vec<String>,
     /// The routers that it has passed, nearest first.
     pub upstream: Vec<RecordedHop>,
     /// The routers still to come, with their labels.
@@ -102,7 +121,21 @@ impl Router {
                 humantime::format_rfc3339_millis(time.max(SystemTime::UNIX_EPOCH)).to_string();
             HistoryRow { time, what: entry.what.to_string(), times: entry.times }
         });
+        let name = |hop: &RecordedHop| {
+            let router = recorded::router(self.topology(), hop).or(hop.address.map(RouterId));
+            router.map(|router| self.topology().name(router))
+        };
+        let names = |route: Vec<_>| route.iter().filter_map(name).collect::<Vec<_>>().join(" ");
         Some(LspDetail {
+            admin_status: AdminState::of(lsp.admin_status()),
+            suggested_label: match lsp.path_object(Class::SUGGESTED_LABEL) {
+                Some(Object::SuggestedLabel(label)) => Some(label),
+                _ => None,
+            },
+            label_set: lsp.path_objects(Class::LABEL_SET).flat_map(label_ranges).collect(),
+            upstream_in_label: lsp.reverse_in_label(),
+            upstream_out_label: lsp.reverse().map(|onward| onward.label),
+            backup_routes: lsp.recorded_backups().into_iter().map(names).collect(),
             row: self.describe_lsp(lsp),
             setup_priority: lsp.priorities().setup,
             hold_priority: lsp.priorities().hold,
@@ -137,4 +170,14 @@ impl Router {
             reason: lsp.down_reason().map(|reason| reason.to_string()),
         }
     }
+}
+
+fn label_ranges(object: Object) -> Vec<String> {
+    let Object::LabelSet(set) = object else { return Vec::new() };
+    let not = if set.excludes() { "not " } else { "" };
+    let describe = |range: std::ops::RangeInclusive<u32>| match range.into_inner() {
+        (from, to) if from == to => format!("{not}{from}"),
+        (from, to) => format!("{not}{from}-{to}"),
+    };
+    set.ranges().into_iter().flatten().map(describe).collect()
 }

@@ -16,7 +16,7 @@ use crate::Router;
 pub struct LinkRow {
     /// The router at one end.
     pub a: String,
-    /// Its address.
+    /// Its address, or its router ID if the link is unnumbered.
     pub a_address: Ipv4Addr,
     /// The router at the other.
     pub b: String,
@@ -36,6 +36,9 @@ pub struct LinkRow {
     /// The same from `b` toward `a`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub b_unreserved: Option<Bandwidth>,
+    /// What `a` and `b` call it, if it is unnumbered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub interface_ids: Option<(u32, u32)>,
     /// Whether OSPF has given it up.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub withdrawn: bool,
@@ -65,15 +68,18 @@ impl Router {
         let topology = self.topology();
         let rows = topology.links().map(|(id, link)| LinkRow {
             a: topology.name(link.ends[0].router),
-            a_address: link.ends[0].address,
+            a_address: topology.neighbor_address(id.forward().reverse()),
             b: topology.name(link.ends[1].router),
-            b_address: link.ends[1].address,
+            b_address: topology.neighbor_address(id.forward()),
             state: State::of(topology.is_up(id)),
             metric: link.metric,
             bandwidth: link.bandwidth,
             srlg: link.srlgs.clone(),
             a_unreserved: topology.unreserved(id.forward(), 7),
             b_unreserved: topology.unreserved(id.forward().reverse(), 7),
+            interface_ids: topology
+                .interface_id(id.forward())
+                .zip(topology.interface_id(id.forward().reverse())),
             withdrawn: topology.is_withdrawn(id),
         });
         rows.collect()

@@ -12,7 +12,7 @@ use switchback_rsvp_te::Lsp;
 use switchback_rsvp_te::packet::RouteHop;
 
 use super::{Active, State};
-use crate::config::Protection;
+use crate::config::{AdminState, Protection};
 use crate::tunnels::{Pair, Plan, Tunnel};
 use crate::{Router, objects, recorded};
 
@@ -178,11 +178,17 @@ impl Router {
         });
         let promised = tunnel.current.as_ref().filter(|_| config.guaranteed);
         let gap = promised.and_then(|it| self.gap_in_guarantee(&it.plan, &routers, &ready)).or(gap);
-        let waiting = lsp.is_none().then(|| "being signalled".to_owned());
+        let status = config.signalling.admin_status;
+        let waiting = match (lsp, status) {
+            (None, _) => Some("being signalled".to_owned()),
+            (_, AdminState::Down) => Some("administratively down".to_owned()),
+            (_, AdminState::Testing) => Some("being tested".to_owned()),
+            (_, AdminState::Up) => None,
+        };
         TunnelRow {
             name: config.name.clone(),
             to: config.to,
-            state: State::of(lsp.is_some()),
+            state: State::of(lsp.is_some() && status != AdminState::Down),
             bandwidth: lsp.map_or(Bandwidth::ZERO, Lsp::reserved),
             protection: config.protection,
             protected: lsp.is_some() && has_backups && gap.is_none(),

@@ -5,6 +5,8 @@
 //! All the work is queued here and done a tunnel at a time.
 
 mod configured;
+mod gmpls;
+mod inherited;
 mod pair;
 mod pair_signalling;
 mod path;
@@ -174,6 +176,11 @@ impl Tunnels {
         self.by_id.get(&id).map(Box::as_ref)
     }
 
+    /// The tunnel that an LSP carries, or is being set up for.
+    pub(crate) fn of_lsp(&self, lsp: LspId) -> Option<TunnelId> {
+        self.by_lsp.get(&lsp).copied()
+    }
+
     fn may_route(&self) -> bool {
         !self.queue.is_empty() && self.candidates < SETUP_WINDOW
     }
@@ -318,7 +325,13 @@ impl Router {
         }
         self.drop_candidate(&mut tunnel);
         tunnel.trouble = None;
-        self.drop_current(id, &mut tunnel, "removed");
+        match self.release_current(id, &mut tunnel, "removed") {
+            Some(lsp) if tunnel.config.signalling.graceful_deletion && !self.is_stopping => {
+                self.speaker.delete(self.now, lsp)
+            }
+            Some(lsp) => self.speaker.tear(self.now, lsp),
+            None => {}
+        }
         self.tunnels.timers.cancel(Timer::Tunnel(id));
         self.release_name(&tunnel.config.name, id);
     }

@@ -5,14 +5,14 @@ use switchback_mpls::fib::TunnelId;
 use switchback_recovery::ledger::{Needs, Risk};
 use switchback_recovery::selector::Side;
 use switchback_rsvp_te::LspId;
-use switchback_rsvp_te::packet::{self, Association, Class, Object, Private, RouteHop};
+use switchback_rsvp_te::packet::{self, Association, Class, Object, Private};
 use switchback_topology::{Diversity, Hop};
 
 use super::pair::Pair;
 use super::{Part, Tunnel};
 use crate::config::Protection;
 use crate::sinks::Instruction;
-use crate::{Router, objects};
+use crate::{Router, objects, recorded};
 
 const RECOVERY: u16 = 1;
 const CLASSES: [Class; 3] = [Class::PROTECTION, Class::ASSOCIATION, Class::PRIMARY_PATH_ROUTE];
@@ -171,11 +171,8 @@ impl Router {
             .and_then(|other| self.speaker.lsp(other.lsp))
             .map_or(0, |lsp| lsp.sender().lsp_id);
         let primary = other.filter(|_| flags & P::SECONDARY != 0).map(|working| {
-            let hops = working
-                .plan
-                .route
-                .iter()
-                .map(|&hop| RouteHop::strict(self.topology().to(hop).address));
+            let hops =
+                working.plan.route.iter().map(|&hop| recorded::strict_hop(self.topology(), hop));
             Object::PrimaryPathRoute(hops.collect())
         });
         let association = Association { kind: RECOVERY, id: other_id, source: self.id.0 };

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use switchback_mpls::{Bandwidth, RouterId};
 use switchback_recovery::segment::{self, Segment};
-use switchback_topology::{Affinities, Hop};
+use switchback_topology::{Affinities, Hop, Stop};
 
 use super::Tunnel;
 use crate::Router;
@@ -58,7 +58,8 @@ impl Router {
             return Vec::new();
         }
         if !config.segments.is_empty() {
-            let by_hand = config.segments.iter();
+            let is_known = |name: &String| topology.find(name).is_some();
+            let by_hand = config.segments.iter().filter(|segment| segment.via.iter().all(is_known));
             return by_hand
                 .filter_map(|s| {
                     Some(Segment {
@@ -74,8 +75,7 @@ impl Router {
         self.tunnels.plans.entry((route.to_vec(), config.affinities())).or_insert_with(plan).clone()
     }
 
-    /// The shortest route to each of `via` in turn and then to `tail`, passing no router twice. A stop that is a
-    /// neighbour of the last is reached directly, so that a full list is a route given strictly.
+    /// The shortest route to each of `via` in turn and then to `tail`.
     pub(super) fn route_through(
         &self,
         via: &[String],
@@ -83,27 +83,12 @@ impl Router {
         is_usable: impl Fn(Hop) -> bool,
     ) -> Option<Vec<Hop>> {
         let topology = &self.network.topology;
-        let stops: Vec<_> = via
-            .iter()
-            .map(|stop| topology.find(stop))
-            .chain([Some(tail)])
-            .collect::<Option<_>>()?;
-        let (mut route, mut here) = (Vec::new(), self.id);
-        for (index, &stop) in stops.iter().enumerate() {
-            let is_free = |router| {
-                topology.routers(&route).all(|passed| passed != router)
-                    && (router == stop || !stops[index..].contains(&router))
-            };
-            let is_open = |hop| is_usable(hop) && is_free(topology.to(hop).router);
-            let is_direct =
-                |hop| !via.is_empty() && topology.to(hop).router == stop && is_open(hop);
-            let leg = topology
-                .shortest_path(here, stop, is_direct)
-                .or_else(|| topology.shortest_path(here, stop, is_open))?;
-            route.extend(leg);
-            here = stop;
+        if via.is_empty() {
+            return topology.shortest_path(self.id, tail, is_usable);
         }
-        Some(route)
+        let routers = via.iter().map(|stop| topology.find(stop)).chain([Some(tail)]);
+        let stops: Vec<_> = routers.map(|it| it.map(Stop::loose)).collect::<Option<_>>()?;
+        topology.path_through(self.id, &stops, is_usable)
     }
 
     /// Names the first constraint that leaves no route.

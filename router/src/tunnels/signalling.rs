@@ -7,20 +7,20 @@ use rand::RngExt;
 use switchback_mpls::fib::{Entry, Key, TunnelId};
 use switchback_recovery::selector::Side;
 use switchback_rsvp_te::packet::{
-    Affinities, ErrorSpec, Priorities, Private, Problem, SessionAttribute,
+    Affinities, Class, ErrorSpec, Priorities, Private, Problem, SessionAttribute,
 };
-use switchback_rsvp_te::{LspId, Request};
+use switchback_rsvp_te::{Error, LspId, Request};
 use switchback_topology::Diversity;
 
 use super::{Configured, Instance, Part, Plan, Timer, Tunnel};
 use crate::config::{Protection, TunnelConfig};
-use crate::{EventKind, Router, objects, recorded, sessions};
+use crate::{EventKind, Router, objects, recorded, secondary, sessions};
 
 /// The wait after a set-up has failed; it doubles with each failure.
 const FIRST_RETRY: Duration = Duration::from_millis(100);
 const SLOWEST_RETRY: Duration = Duration::from_secs(30);
 /// How long a first Path may go unanswered; it grows with each failure.
-const SETUP_TIME: Duration = Duration::from_secs(2);
+pub(super) const SETUP_TIME: Duration = Duration::from_secs(2);
 /// How long a replaced LSP stays for the packets still on it, beyond its links' delay.
 const DRAIN_TIME: Duration = Duration::from_millis(200);
 
@@ -43,7 +43,7 @@ impl Router {
         if !must_move {
             tunnel.trouble = None;
         }
-        let plan = match self.plan(tunnel) {
+        let plan = match self.plan(tunnel).or_else(|why| self.old_plan(id, tunnel).ok_or(why)) {
             Ok(plan) if must_move || self.is_better(tunnel, &plan) => plan,
             Err(why) if must_move => {
                 // The refusal says more than the search that it spoiled.
@@ -71,6 +71,8 @@ impl Router {
                 let wait = (SETUP_TIME * (tunnel.failures + 1)).min(SLOWEST_RETRY);
                 self.tunnels.timers.set(Timer::Tunnel(id), self.now + wait);
             }
+            Err(Error::Refused(problem))
+                if self.make_way(id, tunnel, ErrorSpec::new(self.id.0, problem)) => {}
             Err(error) => self.retry_later(id, tunnel, error.to_string()),
         }
     }
@@ -94,7 +96,8 @@ impl Router {
                 router.outbox.write(Key::Tunnel(id), entry);
             } else if is(&tunnel.current) {
                 let why = signalled.and_then(|lsp| lsp.down_reason()).map(|why| why.to_string());
-                router.drop_current(id, tunnel, &why.unwrap_or_default());
+                let why = why.unwrap_or_else(|| "its deletion was asked for downstream".into());
+                router.drop_current(id, tunnel, &why);
                 router.tunnels.enqueue(id);
             }
         });
@@ -109,7 +112,9 @@ impl Router {
             else {
                 return;
             };
-            if error.problem.is_notification() && error.problem != Problem::LOCALLY_REPAIRED {
+            let calls_for_move =
+                error.problem == Problem::LOCALLY_REPAIRED && !router.has_inherited(tunnel);
+            if error.problem.is_advisory() && !calls_for_move {
                 return;
             }
             // A link that is known to be down needs no mark, which would outlast its repair.
@@ -122,6 +127,9 @@ impl Router {
             tunnel.trouble = Some(format!("{} at {node}", error.problem));
             if tunnel.candidate.as_ref().is_some_and(|candidate| candidate.lsp == lsp) {
                 router.drop_candidate(tunnel);
+                if router.make_way(id, tunnel, error) {
+                    return;
+                }
                 // With nothing new to avoid, the next try would be the same as this one.
                 if blamed.is_none() {
                     return router.retry_later(id, tunnel, format!("{} at {node}", error.problem));
@@ -137,7 +145,9 @@ impl Router {
     }
 
     pub(super) fn on_tunnel_timer(&mut self, id: TunnelId, tunnel: &mut Tunnel) {
-        if self.drop_candidate(tunnel) {
+        if self.has_inherited(tunnel) {
+            self.outwait_inherited(id, tunnel);
+        } else if self.drop_candidate(tunnel) {
             self.retry_later(id, tunnel, "no Resv has answered its Path".into());
         } else {
             self.tunnels.enqueue(id);
@@ -150,6 +160,7 @@ impl Router {
             .candidate
             .as_ref()
             .is_some_and(|candidate| !topology.is_whole(&candidate.plan.route))
+            && !self.has_inherited(tunnel)
         {
             self.drop_candidate(tunnel);
         }
@@ -170,12 +181,16 @@ impl Router {
         let old = std::mem::replace(&mut tunnel.config, config);
         let new = &*tunnel.config;
         self.steer(id, old.prefixes.iter().filter(|prefix| !new.prefixes.contains(prefix)), false);
-        self.steer(id, &new.prefixes, tunnel.current.is_some());
+        self.steer(id, &new.prefixes, tunnel.is_in_service());
+        if old.signalling.admin_status != new.signalling.admin_status {
+            self.signal_admin_status(tunnel);
+        }
         let is_retimed = old.reoptimize != new.reoptimize;
         let is_signalled_alike = *new
             == TunnelConfig {
                 prefixes: new.prefixes.clone(),
                 reoptimize: new.reoptimize,
+                signalling: old.signalling.with_status_of(&new.signalling),
                 ..old.clone()
             };
         if !is_signalled_alike {
@@ -199,15 +214,39 @@ impl Router {
 
     /// Takes a tunnel down, which leaves its prefixes to IP routing.
     pub(super) fn drop_current(&mut self, id: TunnelId, tunnel: &mut Tunnel, why: &str) {
-        let Some(current) = tunnel.current.take() else { return };
+        if let Some(lsp) = self.release_current(id, tunnel, why) {
+            self.speaker.tear(self.now, lsp);
+        }
+    }
+
+    /// The same, but for tearing down the LSP that it had.
+    pub(super) fn release_current(
+        &mut self,
+        id: TunnelId,
+        tunnel: &mut Tunnel,
+        why: &str,
+    ) -> Option<LspId> {
+        let current = tunnel.current.take()?;
         self.unwatch_tunnel(id, &tunnel.config);
         self.steer(id, &tunnel.config.prefixes, false);
         self.outbox.write(Key::Tunnel(id), None);
         self.tunnels.by_lsp.remove(&current.lsp);
-        self.speaker.tear(self.now, current.lsp);
         let why = tunnel.trouble.get_or_insert_with(|| why.to_owned()).clone();
         self.outbox.event(tunnel.event(EventKind::TunnelDown, why));
         self.wake_partners(id, tunnel.part);
+        Some(current.lsp)
+    }
+
+    /// Breaks before it makes, if a replacement that is needed was refused for a label that the
+    /// present LSP holds. Says whether it did.
+    fn make_way(&mut self, id: TunnelId, tunnel: &mut Tunnel, refusal: ErrorSpec) -> bool {
+        let must_break = self.is_in_its_own_way(tunnel, refusal) && self.must_move(tunnel);
+        if must_break {
+            (tunnel.trouble, tunnel.refused_at) = (None, Vec::new());
+            self.drop_current(id, tunnel, "its replacement needs its label");
+            self.tunnels.enqueue(id);
+        }
+        must_break
     }
 
     /// Makes the candidate, whose entry has been written, the tunnel's LSP.
@@ -227,7 +266,7 @@ impl Router {
         };
         (tunnel.is_outdated, tunnel.failures, tunnel.trouble) = (false, 0, None);
         tunnel.refused_at = Vec::new();
-        self.steer(id, &tunnel.config.prefixes, true);
+        self.steer(id, &tunnel.config.prefixes, tunnel.is_in_service());
         self.outbox.event(tunnel.event(kind, route));
         self.set_denied(tunnel.part, false);
         self.wake_partners(id, tunnel.part);
@@ -310,6 +349,14 @@ impl Router {
             let object = objects::from_segments(objects::SEGMENTS_WANTED, &segments);
             self.put_private(current.lsp, objects::SEGMENTS_WANTED, Some(object));
             current.plan.segments = segments;
+            let (classes, routes) =
+                ([Class::SECONDARY_EXPLICIT_ROUTE], secondary::objects(self.topology(), config));
+            if !routes.is_empty()
+                && let Err(error) =
+                    self.speaker.set_objects(self.now, current.lsp, &classes, routes)
+            {
+                tracing::warn!(%error, "an LSP's secondary routes could not be changed");
+            }
         }
     }
 
@@ -359,6 +406,7 @@ impl Router {
         request.objects = recovery_objects;
         request.private.extend(instruction);
         if config.protection == Protection::Segment {
+            request.objects.extend(secondary::objects(self.topology(), config));
             request.private.push(objects::from_segments(objects::SEGMENTS_WANTED, &plan.segments));
             request
                 .private

@@ -23,6 +23,8 @@ pub(super) struct Node {
     pub(super) interfaces: Vec<Interface>,
     /// Whether its links have no carrier, because it is off.
     pub(super) is_dark: bool,
+    /// Whether its kernel runs, with or without a daemon.
+    pub(super) is_on: bool,
     pub(super) forwarder: Forwarder,
     /// How many changes the forwarder has taken.
     pub(super) writes: u64,
@@ -56,6 +58,8 @@ pub(super) enum Packet {
     /// With whether it bears the Router Alert option.
     Rsvp(Datagram, bool),
     Bfd(BfdDatagram),
+    /// ICMP's "port unreachable", in answer to BFD.
+    Refusal,
     Frame(Frame),
     Udp(Udp),
 }
@@ -89,6 +93,7 @@ impl Node {
         Self {
             interfaces,
             is_dark: false,
+            is_on: false,
             forwarder: Forwarder::default(),
             writes: 0,
             stale: BTreeSet::new(),
@@ -117,7 +122,7 @@ impl Node {
 
     /// Wipes what a loss of power would.
     pub(super) fn power_off(&mut self) {
-        (self.daemon, self.forwarder) = (None, Forwarder::default());
+        (self.is_on, self.daemon, self.forwarder) = (false, None, Forwarder::default());
         self.routes.clear();
         self.stale.clear();
     }
@@ -143,7 +148,7 @@ impl Harness {
     pub(super) fn launch(&mut self, config: Config) {
         let (id, now, seed) = (config.router_id, self.now, self.rng.random());
         let Some(node) = self.nodes.get_mut(&id) else { return };
-        node.is_dark = false;
+        (node.is_on, node.is_dark) = (true, false);
         let labels = LabelPool::default();
         let detector = Detector::new(now, &config, &self.topology, seed);
         let oam = Oam::new(now, &config, &self.topology, seed);
@@ -196,6 +201,9 @@ impl Harness {
         };
         while let Some(liveness) = daemon.detector.poll_liveness() {
             daemon.router.handle_liveness(now, liveness);
+        }
+        while let Some(link) = daemon.detector.poll_absence() {
+            daemon.router.handle_absence(now, link);
         }
         self.drain_oam(id, &mut daemon);
         while let Some(output) = daemon.router.poll_output() {

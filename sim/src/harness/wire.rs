@@ -92,7 +92,9 @@ impl Harness {
                     &datagram.payload,
                 );
             }
-            (Packet::Bfd(_), None) => {}
+            (Packet::Bfd(_), None) if node.is_on => self.send(id, interface, Packet::Refusal),
+            (Packet::Refusal, Some(daemon)) => daemon.detector.handle_refusal(interface),
+            (Packet::Bfd(_) | Packet::Refusal, None) => {}
             (Packet::Udp(udp), _) => self.receive_udp(id, udp),
             (Packet::Frame(frame), _) => match node.forwarder.receive(interface, &frame) {
                 Verdict::Send(copies) => {

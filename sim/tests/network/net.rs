@@ -6,6 +6,7 @@ use std::net::Ipv4Addr;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
+use switchback_mpls::fib::Key;
 use switchback_mpls::{Bandwidth, InterfaceId, RouterId};
 use switchback_router::config::Config;
 use switchback_router::show::{BackupRow, TunnelRow};
@@ -16,6 +17,8 @@ use switchback_topology::{Hop, Topology};
 
 /// The example of the PSSRM paper: `A` to `F`, with a backup around `B`–`E` and one from end to end.
 pub(crate) const PAPER: &str = "AB BC CD DE EF Bp:30 pq:30 qE:30 Ax:60 xy:60 yF:60";
+/// `A` to `D`, with a way around `C`.
+pub(crate) const SQUARE: &str = "AB BC CD Bx:20 xD:20";
 pub(crate) const BFD: &str = "bfd = { interval = \"3.3ms\", multiplier = 3 }";
 
 pub(crate) fn ms(milliseconds: u64) -> Duration {
@@ -51,17 +54,20 @@ pub(crate) struct Net {
 }
 
 impl Net {
-    /// Links are written `AB`, `AB:metric` or `AB:metric:key=value:key=value`.
+    /// Links are written `AB`, `AB:metric` or `AB:metric:key=value:key=value`. `A~B` is unnumbered.
     pub(crate) fn new(links: &str, seed: u64) -> Self {
         let (mut text, mut own) = (String::new(), BTreeMap::new());
         for (i, link) in links.split_whitespace().enumerate() {
             let mut parts = link.split(':');
-            let ends: Vec<_> = parts.next().unwrap().chars().collect();
+            let ends: Vec<_> = parts.next().unwrap().chars().filter(|&it| it != '~').collect();
             writeln!(text, "[[link]]\nmetric = {}", parts.next().unwrap_or("10")).unwrap();
             parts.for_each(|key| writeln!(text, "{key}").unwrap());
             for (side, (key, end)) in ["a", "b"].into_iter().zip(ends).enumerate() {
-                writeln!(text, "{key} = {{ node = '{end}', address = '10.0.{i}.{}' }}", side + 1)
-                    .unwrap();
+                let place = match link.contains('~') {
+                    true => format!("interface-id = {}", 2 * i + side + 1),
+                    false => format!("address = '10.0.{i}.{}'", side + 1),
+                };
+                writeln!(text, "{key} = {{ node = '{end}', {place} }}").unwrap();
                 own.insert(end, String::new());
             }
         }
@@ -250,6 +256,17 @@ impl Net {
             assert_eq!(self.forwarder(id(name)).unwrap().entries().count(), 0, "entries at {name}");
         }
     }
+}
+
+/// A settled network whose routers all have the `common` tables.
+pub(crate) fn network(links: &str, common: &str, tunnels: &[(char, String)]) -> Net {
+    let mut net = Net::new(links, 1);
+    net.common = common.to_owned();
+    net.up(tunnels)
+}
+
+pub(crate) fn keys(net: &Net, router: char) -> Vec<Key> {
+    net.forwarder(id(router)).unwrap().entries().map(|(key, ..)| key).collect()
 }
 
 fn path(harness: &mut Harness, from: char, number: u8) -> String {

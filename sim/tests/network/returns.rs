@@ -53,7 +53,8 @@ fn a_false_alarm_at_any_stage_of_a_return_loses_nothing() {
 fn traffic_leaves_a_backup_that_stays_broken_before_its_label_is_given_up() {
     let mut net = on_backup(SEGMENT, ms(100));
     net.judge("DC", false);
-    net.run_losing_nothing('A', 1, 'C', ms(190));
-    net.await_path('A', 1, "ABC!", ms(70));
+    // With no other way it stays for as long as RSVP keeps the reservation.
+    net.run_losing_nothing('A', 1, 'C', ms(990));
+    net.await_path('A', 1, "AB!", ms(20));
     assert_eq!(net.at('D').speaker().lsp_count(), 1, "the PathTear is still on its way");
 }

@@ -1,81 +1,17 @@
-//! RSVP-TE's settings, GMPLS tunnels and graceful restart, through whole routers.
+//! RSVP-TE's settings, routes and neighbours, through whole routers.
 
 use std::net::Ipv4Addr;
 use std::sync::{Arc, Mutex};
 
 use switchback_mpls::fib::Key;
-use switchback_mpls::{InterfaceId, Label};
+use switchback_mpls::{Interface, InterfaceId, Label};
 use switchback_router::config::Config;
+use switchback_router::show::State;
 use switchback_rsvp_te::Datagram;
 use switchback_rsvp_te::packet::*;
 use switchback_sim::harness::{Cut, Fate};
 
 use crate::net::*;
-
-const SQUARE: &str = "AB BC CD Bx:20 xD:20";
-
-fn network(links: &str, common: &str, tunnels: &[(char, String)]) -> Net {
-    let mut net = Net::new(links, 1);
-    net.common = common.to_owned();
-    net.up(tunnels)
-}
-
-fn keys(net: &Net, router: char) -> Vec<Key> {
-    net.forwarder(id(router)).unwrap().entries().map(|(key, ..)| key).collect()
-}
-
-#[test]
-fn head_transit_and_tail_restart_on_their_tables_and_no_packet_is_lost() {
-    for (protection, routers) in [("none", "ACF"), ("segment", "ABCEFp")] {
-        for router in routers.chars() {
-            let keys_of_tunnel = format!("bandwidth = '10M'; protection = '{protection}'");
-            let mut net = network(PAPER, "", &[('A', tunnel(1, 'F', &keys_of_tunnel))]);
-            let label = |net: &Net, router| {
-                net.at(router)
-                    .lsp_rows(None)
-                    .find(|lsp| lsp.name == "t1")
-                    .map(|lsp| (lsp.lsp_id, lsp.in_label))
-            };
-            let before = (
-                net.names()
-                    .into_iter()
-                    .map(|name| (label(&net, name), keys(&net, name).len()))
-                    .collect::<Vec<_>>(),
-                net.reserved("BC"),
-            );
-            net.kill(id(router));
-            net.run_losing_nothing('A', 1, 'F', secs(40));
-            let config = net.config(router);
-            net.restart(config);
-            net.run_losing_nothing('A', 1, 'F', secs(200));
-            let after = (
-                net.names()
-                    .into_iter()
-                    .map(|name| (label(&net, name), keys(&net, name).len()))
-                    .collect::<Vec<_>>(),
-                net.reserved("BC"),
-            );
-            assert_eq!(after, before, "{protection}, {router}\n{}", net.diary());
-            assert_eq!(net.tunnel('A', 1).protected, protection == "segment");
-            net.assert_clean_teardown(secs(60));
-        }
-    }
-}
-
-#[test]
-fn with_bfd_a_restart_loses_nothing_if_it_is_quick_or_the_tunnel_is_protected() {
-    for (protection, away) in [("none", ms(300)), ("segment", secs(20))] {
-        let mut net = Net::new(PAPER, 1);
-        net.interface = BFD.into();
-        let mut net = net.up(&[('A', tunnel(1, 'F', &format!("protection = '{protection}'")))]);
-        net.kill(id('C'));
-        net.run_losing_nothing('A', 1, 'F', away);
-        let config = net.config('C');
-        net.restart(config);
-        net.run_losing_nothing('A', 1, 'F', secs(5));
-        assert_eq!(net.path('A', 1), "ABCDEF", "{protection}");
-    }
-}
 
 /// Some makers' heads ask by the session's flags alone, and record no route in the Path.
 #[test]
@@ -151,43 +87,6 @@ fn a_foreign_head_that_asks_for_node_protection_gets_it_and_hears_of_the_repair(
 }
 
 #[test]
-fn entries_that_nothing_claims_after_a_restart_are_swept() {
-    let mut net = network("AB BC", "", &[('A', tunnel(1, 'C', "") + &tunnel(2, 'C', ""))]);
-    net.kill(id('A'));
-    let text = format!(
-        "router-id = '{}'\n{}\n[[interface]]\nname = 'eth1'\nrsvp = true",
-        id('A'),
-        tunnel(1, 'C', "")
-    );
-    let config = Config::parse(&text, net.topology()).unwrap();
-    net.restart(config);
-    net.run_losing_nothing('A', 2, 'C', secs(59));
-    net.run_losing_nothing('A', 1, 'C', secs(2));
-    assert_eq!(['A', 'B', 'C'].map(|router| keys(&net, router).len()), [2, 1, 1]);
-}
-
-#[test]
-fn a_bidirectional_tunnel_brings_traffic_back_if_the_tail_agrees_and_follows_a_reroute() {
-    let both_ways = |keys| {
-        let signalling =
-            "signalling = { bidirectional = true, return-prefixes = ['172.16.0.9/32'] }";
-        tunnel(1, 'D', &format!("bandwidth = '10M'; {signalling}; {keys}"))
-    };
-    let mut net = network(SQUARE, "", &[('A', both_ways(""))]);
-    assert_eq!(
-        (net.path('A', 1), net.path('D', 9), net.reserved("CB")),
-        ("ABCD".into(), "D".into(), "10M".into())
-    );
-    net.reload('D', "[rsvp]\naccept-return-prefixes = true");
-    net.await_path('D', 9, "DCBA", secs(1));
-
-    net.reload('A', &both_ways("via = ['x']"));
-    net.run_losing_nothing('D', 9, 'A', secs(2));
-    assert_eq!((net.path('A', 1), net.path('D', 9)), ("ABxD".into(), "DxBA".into()));
-    net.assert_clean_teardown(secs(1));
-}
-
-#[test]
 fn an_explicit_route_may_have_loose_hops_exclusions_and_labels() {
     let route = format!(
         "route = [{{ address = '10.0.0.2', label = 7001 }}, {{ address = '{}', loose = true }}]",
@@ -205,6 +104,74 @@ fn an_explicit_route_may_have_loose_hops_exclusions_and_labels() {
 }
 
 #[test]
+fn an_exclusion_on_a_loose_hop_holds_as_far_as_that_hop_and_no_further() {
+    let route = |first: char, second: char| {
+        let loose = |to, avoid| {
+            format!("{{ address = '{}', loose = true, exclude = ['{}'] }}", id(to), id(avoid))
+        };
+        let hops =
+            format!("{{ address = '10.0.0.2' }}, {}, {}", loose('D', first), loose('F', second));
+        tunnel(1, 'F', &format!("signalling = {{ route = [{hops}] }}"))
+    };
+    let mut net = network(&format!("{SQUARE} DE EF Dy:20 yF:20"), "", &[('A', route('C', 'x'))]);
+    assert_eq!(net.path('A', 1), "ABxDEF");
+    net.reload('A', &route('E', 'E'));
+    net.await_path('A', 1, "ABCDyF", secs(1));
+
+    let net = network("AB BC CD DF Fx", "", &[('A', route('C', 'x'))]);
+    assert_eq!(net.tunnel('A', 1).reason.unwrap(), "route blocked by the exclude route at B");
+}
+
+#[test]
+fn every_scheme_routes_and_recovers_across_unnumbered_links() {
+    for scheme in ["segment", "facility", "reroute", "1:1", "shared-mesh"] {
+        let keys = format!("bandwidth = '10M'; protection = '{scheme}'");
+        let mut net = network("A~B B~C:20 B~C A~x:20 xy y~C", "", &[('A', tunnel(1, 'C', &keys))]);
+        assert_eq!(net.path('A', 1), "ABC", "{scheme}");
+        assert_eq!(net.tunnel('A', 1).protected, scheme != "reroute", "{scheme}");
+        // Of two links between the same routers, the one that was chosen.
+        let taken = net.trace(id('A'), Ipv4Addr::new(172, 16, 0, 1)).route[1];
+        assert_eq!(net.topology().interface_id(taken), Some(5));
+        net.power_off(id('B'), Cut::Carrier);
+        net.await_path('A', 1, "AxyC", ms(200));
+        net.run_losing_nothing('A', 1, 'C', secs(10));
+    }
+}
+
+#[test]
+fn a_neighbour_that_answers_hello_only_at_its_router_id_is_watched_there() {
+    let mut net = Net::new("AB", 1);
+    net.tap(|_, sent| {
+        sent.payload[1] != MessageType::HELLO.0 || sent.destination.octets()[1] == 255
+    });
+    let mut net = net.up(&[('A', tunnel(1, 'B', ""))]);
+    net.run(secs(20));
+    let hello = |net: &Net| {
+        format!("{:?}", net.at('A').speaker().neighbors().map(|it| it.hello).collect::<Vec<_>>())
+    };
+    assert_eq!(hello(&net), "[Up, Up]");
+    // The Resv would live for 105 minutes.
+    net.power_off(id('B'), Cut::Silent);
+    net.run(secs(95));
+    assert_eq!(net.tunnel('A', 1).state, State::Down);
+}
+
+#[test]
+fn a_recorded_route_that_outgrows_the_mtu_is_dropped_and_the_lsp_stands_unprotected() {
+    let mut net = network(PAPER, "", &[]);
+    let addresses = vec!["10.0.0.2/30".parse().unwrap()];
+    let narrow =
+        Interface { id: InterfaceId(1), name: "eth1".into(), up: true, mtu: 240, addresses };
+    net.command(id('B'), |router, now| router.handle_interface(now, &narrow));
+    net.reload('A', &tunnel(1, 'F', "protection = 'segment'"));
+    net.run(secs(1));
+    net.run_losing_nothing('A', 1, 'F', secs(60));
+    assert!(!net.tunnel('A', 1).protected && net.backups('B').is_empty());
+    let lsp = net.at('A').speaker().lsps(None).find(|lsp| lsp.name() == "t1").unwrap();
+    assert!(lsp.history().iter().any(|it| it.what.to_string().contains("too large for the MTU")));
+}
+
+#[test]
 fn a_tail_that_gives_a_null_label_needs_no_entry() {
     for null in ["implicit-null", "explicit-null"] {
         let mut net = network(
@@ -215,27 +182,6 @@ fn a_tail_that_gives_a_null_label_needs_no_entry() {
         assert_eq!(net.trace(id('A'), Ipv4Addr::new(172, 16, 0, 1)).fate, Fate::Delivered(id('C')));
         assert_eq!((keys(&net, 'B').len(), keys(&net, 'C').len()), (1, 0));
     }
-}
-
-#[test]
-fn segment_recovery_works_with_integrity_and_a_wrong_key_keeps_a_router_out() {
-    let signed =
-        |secret| format!("[rsvp]\nchallenge = true\nkeys = [{{ id = 1, secret = '{secret}' }}]");
-    let mut net = network(
-        PAPER,
-        &signed("right"),
-        &[('A', tunnel(1, 'F', "bandwidth = '10M'; protection = 'segment'"))],
-    );
-    net.fail("CD", Cut::Carrier);
-    net.await_path('A', 1, "ABpqEF", ms(20));
-    net.run_losing_nothing('A', 1, 'F', secs(300));
-    assert!(net.at('B').rsvp_neighbor_rows().all(|row| row.features.contains(&"integrity")));
-
-    net.common = signed("wrong");
-    net.reload('F', "");
-    net.run(secs(300));
-    assert_eq!(net.at('F').lsp_rows(None).count(), 0);
-    assert!(net.at('E').rsvp_counter_rows().iter().any(|row| row.detail == Some("bad-digest")));
 }
 
 #[test]
@@ -260,6 +206,32 @@ fn bad_settings_name_their_key() {
         (
             signalling("route = [{ address = '10.0.0.2', label = 99 }]"),
             "tunnel[0].signalling.route[0].label",
+        ),
+        (
+            signalling("route = [{ address = '10.0.0.2', exclude = ['10.0.0.9'] }]"),
+            "tunnel[0].signalling.route[0].exclude",
+        ),
+        (signalling("admin-status = 'down'"), "tunnel[0].signalling.admin-status"),
+        (
+            signalling("gmpls = true, admin-status = 'down'") + "protection = '1+1'",
+            "tunnel[0].signalling.admin-status",
+        ),
+        (signalling("gmpls = true, suggested-label = 3"), "tunnel[0].signalling.suggested-label"),
+        (
+            signalling("gmpls = true, label-set = [{ from = 99, to = 98 }]"),
+            "tunnel[0].signalling.label-set[0].to",
+        ),
+        (
+            tunnel(
+                1,
+                'B',
+                "protection = 'segment'; segments = [{ branch = 'A', merge = 'B', via = ['z'] }]",
+            ),
+            "tunnel[0].segments[0].via[0]",
+        ),
+        (
+            "[[interface]]\nname = 'eth1'\nrsvp = true\nunnumbered = { local-id = 1 }".into(),
+            "interface[0].unnumbered",
         ),
     ] {
         let error = Config::parse(&format!("router-id = '{}'\n{text}", id('A')), net.topology())
