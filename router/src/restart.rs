@@ -6,6 +6,7 @@ use switchback_mpls::LabelPool;
 use switchback_mpls::fib::{Action, Key};
 
 use crate::Router;
+use crate::sinks::Sequences;
 
 impl Router {
     /// Says that the entries under these keys have survived a restart. Call it before any other
@@ -28,19 +29,15 @@ impl Router {
     pub fn handle_inherited(&mut self, action: &Action) {
         let group = match *action {
             Action::Protected { group, .. } | Action::Selector { group, .. } => Some(group),
-            _ => action.sequence(),
+            _ => action.sequence().filter(|&id| !Sequences::includes(id)),
         };
         group.into_iter().for_each(|group| self.pssrm.skip_group_ids(group));
     }
 
-    /// The same with its key, which also lets a packet 1+1 sink go on from the numbers it has seen,
-    /// and a branch router take over what it had moved to a backup.
+    /// The same with its key, which also lets a branch router take over what it had moved to a backup.
     pub fn handle_inherited_entry(&mut self, key: Key, action: &Action) {
         self.handle_inherited(action);
         self.takeovers.inherit(key, action);
-        if let (Key::Label(label), &Action::Deduplicate { sequence, .. }) = (key, action) {
-            self.sinks.inherit(label, sequence);
-        }
     }
 
     /// Gives the time of day, from which the sequence numbers of signed messages go on, so that

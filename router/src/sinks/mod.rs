@@ -2,18 +2,20 @@
 //! lets one copy through. In 1:1 and shared mesh it merges them (§7.1.1.2), and only reports.
 
 mod packet;
+mod sequences;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::time::Instant;
 
+use switchback_mpls::Deadlines;
 use switchback_mpls::fib::{Action, Change, GroupId, Key, Selection};
-use switchback_mpls::{Deadlines, Label};
 use switchback_recovery::selector::{Command, Request, Selector, Side};
 use switchback_rsvp_te::packet::{Class, Object, Protection, Session};
 use switchback_rsvp_te::{Lsp, LspId};
 
 pub(crate) use self::packet::{Instruction, Status};
+pub(crate) use self::sequences::Sequences;
 use crate::cohorts::{Member, Stance, sink_selection};
 use crate::oam::Signal;
 use crate::recorded::RecordedRoute;
@@ -26,17 +28,14 @@ pub(crate) struct Sinks {
     timers: Deadlines<Session>,
     /// Where a pass over all sinks has got to.
     reviewing: Option<Bound<Session>>,
-    /// The sequence states of an earlier run, by the labels that use them.
-    inherited: BTreeMap<Label, GroupId>,
-    /// Those that no sink has taken over.
-    unclaimed: BTreeSet<GroupId>,
+    sequences: Sequences,
 }
 
 /// The tail end of one tunnel.
 #[derive(Debug)]
 pub(crate) struct Sink {
     pub(crate) name: String,
-    /// The data plane's selector while it is in no cohort, or its sequence state.
+    /// The data plane's selector while it is in no cohort.
     group: GroupId,
     /// Oldest first. A side has two during make-before-break.
     lsps: Vec<(LspId, Side)>,
@@ -67,18 +66,6 @@ impl Sink {
 }
 
 impl Sinks {
-    pub(crate) fn inherit(&mut self, label: Label, sequence: GroupId) {
-        self.inherited.insert(label, sequence);
-        self.unclaimed.insert(sequence);
-    }
-
-    /// The group that an LSP's sink has, or had before a restart. The other LSP's entry may still be the old one.
-    fn group_for(&mut self, lsp: &Lsp) -> Option<GroupId> {
-        let inherited = lsp.in_label().and_then(|label| self.inherited.remove(&label));
-        let known = self.by_session.get(&lsp.session()).map(|sink| sink.group);
-        known.or_else(|| self.unclaimed.take(&inherited?))
-    }
-
     pub(crate) fn review(&mut self) {
         self.reviewing = self.by_session.first_key_value().map(|_| Bound::Unbounded);
     }
@@ -99,8 +86,8 @@ impl Router {
             return Action::Pop;
         };
         let (session, side, name) = (lsp.session(), side_of(lsp), lsp.name());
-        let group =
-            self.sinks.group_for(lsp).unwrap_or_else(|| self.take_group(Selection::Working));
+        let known = self.sinks.by_session.get(&session).map(|sink| sink.group);
+        let group = known.unwrap_or_else(|| self.take_group(Selection::Working));
         let sink = self.sinks.by_session.entry(session).or_insert_with(|| Sink {
             name,
             group,
@@ -132,7 +119,9 @@ impl Router {
         self.update_sink(session);
         match instruction {
             Instruction::Report => Action::Pop,
-            Instruction::Deduplicate { window } => Action::Deduplicate { sequence: group, window },
+            Instruction::Deduplicate { window } => {
+                Action::Deduplicate { sequence: self.sinks.sequences.of(session), window }
+            }
             Instruction::Select { .. } => Action::Selector {
                 group: self.cohorts.group_of(Member::Sink(session)).unwrap_or(group),
                 protection: side == Side::Protection,
@@ -148,6 +137,7 @@ impl Router {
         if sink.lsps.is_empty() {
             self.pssrm.return_group_id(sink.group);
             self.sinks.by_session.remove(&session);
+            self.sinks.sequences.release(session);
             self.sinks.timers.cancel(session);
             self.enlist(Member::Sink(session), None);
         }
