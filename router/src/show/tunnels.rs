@@ -74,8 +74,12 @@ impl Router {
             self.pssrm.group_of(lsp.id()).into_iter().flat_map(|(_, group)| group.backups());
         let own = backups.filter(|&id| self.is_ready(id)).filter_map(|id| self.pssrm.backup(id));
         let own = own.map(|backup| Segment { branch: self.id, merge: backup.merge() });
-        let told = objects::segments(objects::SEGMENTS_READY, &lsp.resv_private());
-        own.chain(told.unwrap_or_else(|| self.bypassed_segments(lsp))).collect()
+        // A segment's backup sets RFC 4090's flags once it is up, even if its guarantee is refused.
+        let told = match objects::segments(objects::SEGMENTS_WANTED, &lsp.path_private()) {
+            Some(_) => objects::segments(objects::SEGMENTS_READY, &lsp.resv_private()),
+            None => Some(self.bypassed_segments(lsp)),
+        };
+        own.chain(told.unwrap_or_default()).collect()
     }
 
     pub(super) fn segment_name(&self, segment: Segment) -> String {
@@ -152,7 +156,11 @@ impl Router {
         let reason = (why_not(working, pair.status.failed[0])
             .map(|why| format!("working LSP: {why}")))
         .or_else(|| {
-            why_not(protection, pair.status.failed[1]).map(|why| format!("protection LSP: {why}"))
+            let overlap =
+                || self.overlaps(protection).then(|| "shares a risk with the working LSP".into());
+            why_not(protection, pair.status.failed[1])
+                .or_else(overlap)
+                .map(|why| format!("protection LSP: {why}"))
         });
         let is_on_backup = pair.status.selected == Side::Protection;
         Some(TunnelRow {

@@ -180,6 +180,14 @@ impl Router {
         self.update_pair(id);
     }
 
+    /// Whether a protection LSP is no longer clear of its working LSP, which has moved.
+    pub(crate) fn overlaps(&self, protection: &Tunnel) -> bool {
+        protection
+            .current
+            .as_ref()
+            .is_some_and(|lsp| self.part_must_move(protection, &lsp.plan.route))
+    }
+
     /// Notes whether a protection LSP has been refused the bandwidth that it asked to commit.
     pub(super) fn set_denied(&mut self, part: Part, is_denied: bool) {
         if let Part::Side(id, Side::Protection) = part {

@@ -248,8 +248,9 @@ impl Net {
             let router = self.at(name);
             assert_eq!(router.lsp_rows(None).collect::<Vec<_>>(), [], "LSPs at {name}");
             assert_eq!(router.backup_rows(), [], "backups at {name}");
+            assert_eq!(router.selector_rows(), [], "selectors at {name}");
             assert!(
-                router.capacity_rows().iter().all(|row| row.reserved.bps() == 0),
+                router.capacity_rows().iter().all(|row| (row.reserved + row.shared).bps() == 0),
                 "bandwidth at {name}"
             );
             assert_eq!(self.labels(id(name)).unwrap().in_use(), 0, "labels at {name}");

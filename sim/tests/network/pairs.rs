@@ -251,6 +251,24 @@ fn a_packet_one_plus_one_tail_that_takes_over_its_tables_repeats_nothing() {
 }
 
 #[test]
+fn nor_does_one_whose_first_lsp_after_the_restart_is_a_new_one() {
+    let mut net = Net::new("AB:10:delay='5ms' BC AD:20 DC:20", 1);
+    net = net.up(&[('A', paired(1, 'C', "packet-1+1", ""))]);
+    net.fail("DC", Cut::Carrier);
+    net.run(secs(20));
+    let config = net.config('C');
+    net.kill(id('C'));
+    net.mend("DC");
+    net.tap(|router, _| router != id('B'));
+    net.restart(config);
+    let end = net.now() + secs(2);
+    while net.step(end).is_some() {
+        assert_eq!(copies_delivered(&mut net), 1);
+    }
+    assert_eq!(net.at('C').speaker().lsp_count(), 1, "only the new LSP has been heard of");
+}
+
+#[test]
 fn extra_traffic_shares_the_protection_bandwidth_until_the_working_traffic_needs_it() {
     let mut net = ring("1:1", "extra-prefixes = ['172.16.0.2/32']; wait-to-restore = '1s'");
     assert_eq!([net.path('A', 2), net.reserved("DC")], ["ADC", "10M"]);
@@ -292,6 +310,18 @@ fn with_no_disjoint_route_the_tunnel_is_up_unprotected_and_says_why() {
             "protection LSP: no route avoids the links, routers and shared risks of the working LSP"
         );
     }
+}
+
+#[test]
+fn a_pair_whose_working_lsp_had_to_join_the_protection_route_is_not_protected() {
+    let mut net =
+        Net::new("AB BC AD:20 DC:20 DE:20 EC:20", 1).up(&[('A', paired(1, 'C', "1:1", ""))]);
+    ["AB", "DC"].into_iter().for_each(|link| net.fail(link, Cut::Carrier));
+    net.await_path('A', 1, "ADEC", ms(100));
+    net.mend("DC");
+    net.run(secs(5));
+    let reason = net.tunnel('A', 1).reason.unwrap();
+    assert_eq!(reason, "protection LSP: shares a risk with the working LSP");
 }
 
 #[test]

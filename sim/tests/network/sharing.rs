@@ -200,6 +200,14 @@ fn a_guaranteed_backup_moves_to_a_route_with_room_or_the_tunnel_says_that_it_has
 }
 
 #[test]
+fn a_backup_that_is_up_without_its_guarantee_does_not_count_at_a_head_further_upstream() {
+    let by_hand = "segments = [{ branch = 'A', merge = 'B' }, { branch = 'B', merge = 'C' }]";
+    let links = "AB BC Ap pB Bq:10:bandwidth='1M' qC";
+    let row = Net::new(links, 1).up(&[guaranteed(1, 'C', by_hand)]).tunnel('A', 1);
+    assert_eq!(row.reason.unwrap(), "no bandwidth is set aside for B-C");
+}
+
+#[test]
 fn a_guaranteed_tunnel_is_not_protected_while_a_risk_group_or_a_router_could_take_it() {
     let reason =
         |links, keys| Net::new(links, 1).up(&[guaranteed(1, 'C', keys)]).tunnel('A', 1).reason;
