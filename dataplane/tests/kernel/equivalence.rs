@@ -2,6 +2,8 @@
 //! (run by BPF_PROG_TEST_RUN) as from the plain-Rust forwarder.
 
 use std::collections::BTreeMap;
+use std::sync::Barrier;
+use std::thread;
 
 use aya::programs::{SchedClassifier, TestRun, TestRunOptions, loaded_programs};
 use rand::rngs::StdRng;
@@ -116,7 +118,8 @@ impl Generator {
                     self.pick(&[Selection::Working, Selection::Protection, backup, backup]),
                 )
             }
-            10 => {
+            10 => Change::Number(self.group(), self.rng.random()),
+            11 => {
                 let mut settings = Settings::default();
                 (settings.model, settings.classes) = (self.model(), self.classes());
                 settings.hash_seed = self.rng.random();
@@ -251,6 +254,39 @@ fn the_programs_agree_with_the_plain_forwarder() -> Result<()> {
     let lab = Lab::build(network)?;
     let r1 = lab.node("r1")?;
     r1.enter(|| compare(r1))?
+}
+
+#[test]
+fn a_packet_one_plus_one_sink_passes_each_number_once_while_processors_race_across_the_wrap()
+-> Result<()> {
+    let mut network = Network::new();
+    network.path(&["r1", "r2"]);
+    let lab = Lab::build(network)?;
+    let r1 = lab.node("r1")?;
+    r1.shell("ip link set eth1 address 02:00:00:00:00:01")?;
+    let (plane, interface) = (open(r1, &Options::default())?, index(r1, "eth1")?);
+    let sink = Action::Deduplicate { sequence: GroupId(1), window: 1000 };
+    plane.apply(&Change::Install(incoming(200), sink.into()))?;
+    let numbers = || (0..20_000_u32).map(|number| number.wrapping_sub(10_000));
+
+    let (program, abreast) = (ingress_program(r1)?, Barrier::new(2));
+    let passes = |number: u32| {
+        if number.is_multiple_of(500) {
+            abreast.wait();
+        }
+        let mut payload = [0; 44];
+        payload[..4].copy_from_slice(&number.to_be_bytes());
+        (payload[4], payload[12]) = (0x45, 64);
+        let frame = Frame::new([Shim { label: label(200), exp: 0, ttl: 64 }], &payload);
+        run(&program, interface, &frame).is_ok_and(|(verdict, ..)| verdict == TC_ACT_UNSPEC)
+    };
+    let one_lsp = || r1.enter(|| Vec::from_iter(numbers().map(passes)));
+    let (first, second) = thread::scope(|scope| {
+        let other = scope.spawn(one_lsp);
+        anyhow::Ok((one_lsp()?, other.join().unwrap()?))
+    })?;
+    assert_eq!(first.iter().zip(&second).position(|(a, b)| a == b), None);
+    Ok(())
 }
 
 /// A test run looks for its interface in the caller's namespace.

@@ -58,6 +58,30 @@ mod tests {
         assert_eq!(accepted(&[1, 3, 2, 2, 3, 4]), [1, 3, 2, 4]);
     }
 
+    /// Y.1720 §II.2.1: the numbers below 1000 that pass, when the leading LSP is down for 200 to 599.
+    fn with_a_failure(lag: u32) -> Vec<u32> {
+        let leading = |now| (!(200..600).contains(&now)).then_some(now);
+        let arrivals = (0..2000_u32).flat_map(|now| [leading(now), now.checked_sub(lag)]).flatten();
+        let mut passed = accepted(&Vec::from_iter(arrivals));
+        passed.retain(|&number| number < 1000);
+        passed.sort();
+        passed
+    }
+
+    #[test]
+    fn a_failure_of_the_leading_lsp_loses_nothing_and_its_repair_only_a_long_lag() {
+        assert_eq!(with_a_failure(31), Vec::from_iter(0..1000));
+        assert_eq!(with_a_failure(40), Vec::from_iter((0..560).chain(600..1000)));
+    }
+
+    #[test]
+    fn a_window_smaller_than_the_lag_repeats_packets_but_never_stalls() {
+        let mut passed = with_a_failure(150);
+        assert!(passed.len() > 1000);
+        passed.dedup();
+        assert_eq!(passed, Vec::from_iter(0..1000));
+    }
+
     #[test]
     fn a_lagging_copy_is_dropped_and_a_restarted_source_is_followed() {
         assert_eq!(accepted(&[5000, 4910, 0, 0, 1]), [5000, 0, 1]);
