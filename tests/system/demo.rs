@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 use serde_json::Value;
+use switchback_lab::protected::SCHEMES;
 use switchback_lab::{Process, wait_until};
 use tempfile::TempDir;
 
@@ -45,6 +46,26 @@ fn the_demo_reports_both_failures_and_cleans_up() -> Result<()> {
     let corruptions = rows(&report["corruptions"]).iter().map(|it| it["suppressed"].as_u64());
     assert_eq!(corruptions.collect::<Vec<_>>(), [0, 20, 20].map(Some));
     assert_eq!(names_in(scratch.path())?, [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn the_demo_shows_every_other_scheme() -> Result<()> {
+    for scheme in SCHEMES.into_iter().filter(|&scheme| scheme != "segment") {
+        let scratch = TempDir::new()?;
+        let output = demo(scratch.path()).args(["--protection", scheme, "--json"]).output()?;
+        let story = String::from_utf8(output.stderr)?;
+        assert!(output.status.success(), "{story}");
+        let move_made = match scheme {
+            "packet-1+1" => "detected",
+            "reroute" => "rerouted",
+            _ => "switched",
+        };
+        assert_mentions(&story, &[scheme, move_made]);
+        let report: Value = serde_json::from_slice(&output.stdout)?;
+        let silent = &report["failures"][1];
+        assert_eq!(silent["lost"] == 0, scheme == "packet-1+1", "{story}");
+    }
     Ok(())
 }
 
