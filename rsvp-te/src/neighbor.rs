@@ -154,8 +154,8 @@ pub(crate) struct Neighbor {
     /// The replay windows, by key.
     pub(crate) windows: BTreeMap<u64, Window>,
     pub(crate) challenge: Option<(Challenge, Instant)>,
-    /// Whether any message of its has been taken.
-    pub(crate) has_spoken: bool,
+    /// When its first message was taken.
+    pub(crate) first_spoke: Option<Instant>,
     /// When it was first and last asked to prove, short of a challenge, that its messages are new.
     pub(crate) asked_for_echo: Option<(Instant, Instant)>,
 }
@@ -178,7 +178,7 @@ impl Neighbor {
             ready: false,
             windows: BTreeMap::new(),
             challenge: None,
-            has_spoken: false,
+            first_spoke: None,
             asked_for_echo: None,
         }
     }

@@ -205,7 +205,7 @@ impl Local {
             self.lose_neighbor(peer);
         }
         let neighbor = self.neighbor(peer);
-        if neighbor.has_spoken
+        if neighbor.first_spoke.is_some_and(|since| now >= since + interval / 2)
             && (neighbor.adjacency.state, neighbor.adjacency.instance)
                 == (HelloState::Unanswered, 0)
             && !unused

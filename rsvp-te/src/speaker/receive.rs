@@ -139,7 +139,8 @@ impl Speaker {
         let reduces = capable && local.settings.refresh_reduction && interface.is_some();
         let now = local.now;
         let neighbor = local.neighbor(peer);
-        (neighbor.reduces, neighbor.has_spoken, neighbor.last_active) = (reduces, true, now);
+        (neighbor.reduces, neighbor.last_active) = (reduces, now);
+        neighbor.first_spoke.get_or_insert(now);
         self.take_acknowledgements(&received);
 
         let outcome = self.dispatch(&received);
