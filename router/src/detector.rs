@@ -132,8 +132,10 @@ impl Detector {
             self.seed = self.seed.wrapping_add(0x9E37_79B9_7F4A_7C15);
             let watch = self.watches.entry(interface.name.clone());
             let watch = watch.or_insert_with(|| Watch::new(now, bfd.session(), self.seed));
-            (watch.config, watch.configured_peer, watch.retire_at) =
-                (bfd.session(), bfd.peer, None);
+            let far_end =
+                interface.unnumbered.and_then(|it| it.neighbor(config.router_id, topology));
+            watch.configured_peer = bfd.peer.or(far_end.map(|it| it.0.into()));
+            (watch.config, watch.retire_at) = (bfd.session(), None);
             watch.session.reconfigure(now, bfd.session());
         }
         self.find_paths();

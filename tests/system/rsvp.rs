@@ -10,7 +10,9 @@ use nix::sys::socket::{
 use serde_json::Value;
 use switchback_lab::{Cut, Lab, Network};
 
-use crate::common::{BINARY, PACE, assert_mentions, line, metric, rows, start, wait_for_all};
+use crate::common::{
+    BINARY, PACE, assert_mentions, line, metric, relax, rows, start, wait_for_all,
+};
 
 fn is_up(row: &Value) -> bool {
     row["state"] == "up"
@@ -171,6 +173,54 @@ fn a_head_chooses_labels_takes_its_tunnel_out_of_service_and_deletes_it_graceful
 }
 
 #[test]
+fn a_route_and_its_backup_are_computed_across_unnumbered_links_of_the_topology() -> Result<()> {
+    let links = [("r1", "r2"), ("r2", "r3"), ("r1", "x"), ("x", "y"), ("y", "r3")];
+    let mut network = Network::new();
+    links.iter().for_each(|(a, b)| _ = network.link(a, b));
+    network.host("h1", "r1").host("h3", "r3");
+    network.tunnel("r1", "r3", "protection = 'segment'")?.tunnel(
+        "r3",
+        "r1",
+        "protection = 'segment'",
+    )?;
+    relax(&mut network)?;
+    let mut topology = network.topology_file();
+    let mut ends = Vec::new();
+    for (id, (router, other)) in (1..).zip(links.into_iter().flat_map(|(a, b)| [(a, b), (b, a)])) {
+        let port = network.port(router, other)?;
+        let name = port.interface.clone();
+        topology = topology
+            .replace(&format!("address = \"{}\"", port.address), &format!("interface-id = {id}"));
+        network.configure(
+            router,
+            &format!("interface = [{{ name = '{name}', unnumbered = {{ local-id = {id} }} }}]"),
+        )?;
+        ends.push((router, name, network.address(router)?));
+    }
+    let mut lab = Lab::build(network)?;
+    std::fs::write(lab.folder().join("topology.toml"), topology)?;
+    for (router, name, id) in ends {
+        lab.node(router)?.shell(&format!(
+            "ip -4 address flush dev {name} && ip address add {id}/32 dev {name}"
+        ))?;
+    }
+    lab.start_all(BINARY)?;
+    for head in ["r1", "r3"] {
+        wait_for_all(&lab, head, "tunnels", |it| it["protected"] == true)?;
+        wait_for_all(&lab, head, "bfd", is_up)?;
+    }
+    wait_for_all(&lab, "r2", "bfd", is_up)?;
+    lab.ping("h1", "h3")?;
+    assert!(rows(&lab.show("r1", "topology")?).iter().all(|link| link["interface_ids"].is_array()));
+    lab.cut("r2", "r3", Cut::Silent)?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["active"] == "backup")?;
+    // The merge router's answer comes by the kernel's routes.
+    lab.wait_for("r1", "rsvp neighbors", |all| rows(all).len() == 3)?;
+    lab.ping("h1", "h3")?;
+    lab.ping("r1", "r3")
+}
+
+#[test]
 fn the_entries_of_a_tunnel_removed_during_a_restart_are_swept_everywhere() -> Result<()> {
     let mut network = line()?;
     network.configure_all("rsvp = { recovery-time = '3s' }")?;
@@ -328,7 +378,8 @@ fn a_forged_or_replayed_failure_notice_moves_traffic_only_without_integrity() ->
         let mut network = Network::new();
         network.path(&["r1", "r2", "r3"]).path(&["r1", "x", "y", "r3"]);
         network.tunnel("r1", "r3", "protection = 'segment'")?;
-        network.configure_all("recovery = { hold-on = '900ms', wait-to-restore = '300ms' }")?;
+        // r2 soon contradicts a forgery, perhaps before a backup could be reserved.
+        network.configure_all("recovery = { activation = 'switch-first', hold-on = '900ms' }")?;
         if is_signed {
             network.configure_all("rsvp = { keys = [{ id = 1, secret = 'x' }] }")?;
         }
@@ -361,6 +412,7 @@ fn a_forged_or_replayed_failure_notice_moves_traffic_only_without_integrity() ->
             newer[26..28].copy_from_slice(&length.to_be_bytes());
             forgeries.extend([(newer, "unsigned"), (genuine, "replayed")]);
         }
+        let before = switches(&lab.show("r1", "events")?);
         let raw = lab.node("r2")?.enter(|| {
             socket::socket(
                 AddressFamily::Inet,
@@ -378,7 +430,7 @@ fn a_forged_or_replayed_failure_notice_moves_traffic_only_without_integrity() ->
                 })?;
             }
         }
-        lab.wait_for("r1", "events", |all| switches(all) == if is_signed { 1 } else { 2 })?;
+        lab.wait_for("r1", "events", |all| switches(all) == before + usize::from(!is_signed))?;
         wait_for_all(&lab, "r1", "topology", is_up)?;
     }
     Ok(())

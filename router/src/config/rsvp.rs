@@ -201,6 +201,10 @@ impl UnnumberedConfig {
         topology.unnumbered_hop(router, self.local_id)
     }
 
+    pub(crate) fn neighbor(self, router: RouterId, topology: &Topology) -> Option<RouterId> {
+        self.neighbor.or_else(|| Some(topology.to(self.hop(router, topology)?).router))
+    }
+
     pub(crate) fn ends(self) -> Option<Unnumbered> {
         Some(Unnumbered {
             local_id: self.local_id,

@@ -139,6 +139,35 @@ fn traffic_on_a_backup_survives_the_restart_of_any_router_and_returns_after_the_
 }
 
 #[test]
+fn a_backup_that_cannot_be_taken_over_carries_its_traffic_until_the_old_entries_are_swept() {
+    // A head that no neighbour can remind, and a branch that cannot know its next router for dead.
+    for (links, scheme, router) in
+        [("AC CE EF Ap pE", "segment", 'A'), ("AB BC CE EF Bp pE", "facility", 'B')]
+    {
+        let mut net =
+            with_interfaces(links, SLOW_BFD, &format!("protection = '{scheme}'; via = ['C']"));
+        net.power_off(id('C'), Cut::Silent);
+        net.run(secs(5));
+        net.kill(id(router));
+        let config = net.config(router);
+        net.restart(config);
+        net.run_losing_nothing('A', 1, 'F', secs(59));
+        net.run(secs(2));
+        assert!(!net.path('A', 1).ends_with('F'), "{scheme}");
+    }
+}
+
+#[test]
+fn with_bfd_a_backup_in_use_moves_off_a_restarting_router_if_it_can() {
+    let links = "AB BC CF Bp:20 pF:20 Bq:30 qF:30";
+    let mut net = with_interfaces(links, SLOW_BFD, "protection = 'segment'; via = ['C']");
+    net.fail("BC", Cut::Carrier);
+    net.await_path('A', 1, "ABpF", ms(10));
+    net.kill(id('p'));
+    net.await_path('A', 1, "ABqF", secs(1));
+}
+
+#[test]
 fn entries_that_nothing_claims_after_a_restart_are_swept() {
     let mut net = network("AB BC", "", &[('A', tunnel(1, 'C', "") + &tunnel(2, 'C', ""))]);
     net.kill(id('A'));
