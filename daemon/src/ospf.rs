@@ -1,25 +1,24 @@
 //! The connection to FRR's ospfd, over which the topology comes and our reservations go.
 
+mod ospfd;
+
 use std::convert::Infallible;
-use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use bytes::BytesMut;
 use serde::Serialize;
-use switchback_topology::ospf::{API_PORT, Follower, IP_PROTOCOL, Status};
+use switchback_topology::ospf::{Follower, Status};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::time::{MissedTickBehavior, interval, sleep, sleep_until, timeout};
 use tracing::{info, warn};
 
+use self::ospfd::{Ospfd, PATIENCE};
 use crate::daemon::Daemon;
 
 const RETRY: Duration = Duration::from_millis(500);
 /// How often the router is asked for its reservations and its failed links.
 const SAMPLE: Duration = Duration::from_millis(250);
-/// How long ospfd may take to call back, or to take a request.
-const PATIENCE: Duration = Duration::from_secs(10);
 
 /// What `show ospf` shows.
 #[derive(Clone, Debug, Serialize)]
@@ -38,7 +37,12 @@ pub(crate) async fn run(daemon: &Daemon) -> Result<()> {
             config.changed().await?;
             continue;
         };
-        let mut client = Client { daemon, follower: Follower::new(settings), trouble: None };
+        let mut client = Client {
+            daemon,
+            ospfd: Ospfd::default(),
+            follower: Follower::new(settings),
+            trouble: None,
+        };
         client.follower.inherit(&daemon.shared.read(|router| router.topology().clone()));
         tokio::select! {
             biased;
@@ -51,6 +55,7 @@ pub(crate) async fn run(daemon: &Daemon) -> Result<()> {
 
 struct Client<'a> {
     daemon: &'a Daemon,
+    ospfd: Ospfd,
     follower: Follower,
     trouble: Option<String>,
 }
@@ -72,7 +77,7 @@ impl Client<'_> {
     }
 
     async fn converse(&mut self) -> Result<Infallible> {
-        let (mut requests, mut notifications) = connect().await?;
+        let (mut requests, mut notifications) = self.ospfd.connect().await?;
         let (mut replied, mut notified) = (BytesMut::new(), BytesMut::new());
         let mut sample = interval(SAMPLE);
         sample.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -131,41 +136,4 @@ impl Client<'_> {
         let (status, trouble) = (self.follower.status().clone(), self.trouble.clone());
         *self.daemon.shared.ospf.lock() = Some(Report { status, trouble });
     }
-}
-
-/// Makes the connection for requests, and takes the one that ospfd makes back for notifications.
-async fn connect() -> Result<(TcpStream, TcpStream)> {
-    ensure!(
-        is_ospf_running()?,
-        "OSPF is not running here: start `ospfd -a` and configure `router ospf`"
-    );
-    let (socket, listener) = bind_neighbouring_ports().await?;
-    let both = async {
-        let requests = socket.connect((Ipv4Addr::LOCALHOST, API_PORT).into()).await;
-        let requests = requests.context("ospfd's API does not answer: start ospfd with `-a`")?;
-        anyhow::Ok((requests, listener.accept().await?.0))
-    };
-    timeout(PATIENCE, both).await.context("ospfd does not connect back")?
-}
-
-/// FRR 8.4's ospfd crashes if it is asked for its database before `router ospf` is configured, which
-/// is how it starts. It opens its raw socket only then.
-fn is_ospf_running() -> Result<bool> {
-    let sockets =
-        std::fs::read_to_string("/proc/self/net/raw").context("cannot list raw sockets")?;
-    let protocol = format!(":{IP_PROTOCOL:04X}");
-    let mut addresses = sockets.lines().filter_map(|line| line.split_whitespace().nth(1));
-    Ok(addresses.any(|address| address.ends_with(&protocol)))
-}
-
-async fn bind_neighbouring_ports() -> Result<(TcpSocket, TcpListener)> {
-    for _ in 0..64 {
-        let listener =
-            TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.context("cannot listen for ospfd")?;
-        let socket = TcpSocket::new_v4()?;
-        if socket.bind((Ipv4Addr::LOCALHOST, listener.local_addr()?.port() - 1).into()).is_ok() {
-            return Ok((socket, listener));
-        }
-    }
-    bail!("no two neighbouring TCP ports are free")
 }

@@ -297,7 +297,10 @@ fn a_network_moves_from_its_file_to_ospf_and_restarts_there_without_loss() -> Re
     assert!(!lab.cli("r1", "show events")?.contains("backup-down"));
 
     for router in ["r2", "r1"] {
-        wait_for_all(&lab, router, "rsvp neighbors", |it| it["hello"] == "up")?;
+        // A router that was slow to start has also been called at its ID, where Hello then rests.
+        wait_for_all(&lab, router, "rsvp neighbors", |it| {
+            it["hello"] == "up" || it["interface"].is_null()
+        })?;
         lab.kill(router)?;
         lab.start(BINARY, &[router])?;
         wait_for_all(&lab, router, "lsps r1-r3", |it| it["state"] == "up")?;
@@ -315,4 +318,36 @@ fn a_network_moves_from_its_file_to_ospf_and_restarts_there_without_loss() -> Re
     lab.cli("r1", "reload")?;
     wait_until("r1 has left ospfd", || Ok(lab.cli("r1", "show ospf").is_err()))?;
     wait_for_all(&lab, "r1", "topology", |link| link["a_unreserved"].is_null()).map(drop)
+}
+
+#[test]
+fn an_ospfd_whose_api_has_ended_is_left_alone_until_it_restarts() -> Result<()> {
+    let lab = start(square(true)?)?;
+    let frr = start_ospf(&lab, "r1")?;
+    let wait_for_connections = |count: u64| {
+        wait_for_all(&lab, "r1", "ospf", |it| it["connected"] == true && it["connections"] == count)
+    };
+    wait_for_connections(1)?;
+    frr.vtysh("configure\nno router ospf\nrouter ospf\nospf router-id 10.255.0.1")?;
+    wait_for_all(&lab, "r1", "ospf", |it| it["trouble"].to_string().contains("restart ospfd"))?;
+    assert_eq!(frr.show("ip ospf")?["routerId"], "10.255.0.1");
+    drop(frr);
+    let _frr = start_ospf(&lab, "r1")?;
+    wait_for_connections(2).map(drop)
+}
+
+#[test]
+fn a_router_lsa_too_large_for_the_api_costs_no_link() -> Result<()> {
+    let mut network = square(true)?;
+    network.tunnel("r1", "r3", "protection = 'segment'")?;
+    let mut lab = Lab::build(network)?;
+    lab.node("r4")?.shell("seq -f 'address add 10.77.0.%g/32 dev lo' 130 | ip -batch -")?;
+    let frr = start_ospf_everywhere(&lab)?;
+    wait_until("r1's ospfd has all of r4's addresses", || {
+        Ok(frr[0].vtysh("show ip ospf route")?.matches("10.77.0.").count() == 130)
+    })?;
+    lab.start_all(BINARY)?;
+    wait_for_links(&lab, 4)?;
+    wait_for_all(&lab, "r1", "ospf", |it| rows(&it["unchecked"]).contains(&"10.255.0.4".into()))?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["protected"] == true).map(drop)
 }

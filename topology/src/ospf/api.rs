@@ -2,6 +2,9 @@
 //!
 //! Requests and replies use the connection that the client makes. Notifications come over a second
 //! one, which ospfd makes to the port above the client's.
+//!
+//! An LSA of more than 1,488 octets does not fit a message. ospfd drops it without a word, and with
+//! it every notification that was waiting to be sent. Only router LSAs grow so large.
 
 use std::net::Ipv4Addr;
 
@@ -23,8 +26,8 @@ pub(super) enum Request<'a> {
     Register,
     /// Changes to router LSAs and opaque LSAs of area scope.
     Subscribe,
-    /// All of those that it holds.
-    Synchronise,
+    /// All that it holds of one LSA type.
+    Synchronise(u8),
     Originate {
         area: Ipv4Addr,
         instance: u8,
@@ -39,9 +42,9 @@ pub(super) enum Message<'a> {
         request: u32,
         code: i8,
     },
-    /// There is a neighbour in this area to flood our LSAs to.
+    /// Our LSAs can be originated in this area. It is said again of each new neighbour there.
     Ready(Ipv4Addr),
-    /// A new instance of an LSA is reported as a removal, and then an addition.
+    /// A new instance of an LSA is an addition, which older versions precede with a removal.
     Change {
         area: Ipv4Addr,
         is_own: bool,
@@ -58,13 +61,15 @@ impl Request<'_> {
     pub(super) const ORIGINATE: u32 = 5;
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        let [high, low] = (1u16 << (ROUTER - 1) | 1 << (AREA_OPAQUE - 1)).to_be_bytes();
-        // Naming no area means all of them.
-        let filter = vec![high, low, ANY_ORIGIN, 0];
+        let filter = |types: &[u8]| {
+            let [high, low] = types.iter().map(|it| 1u16 << (it - 1)).sum::<u16>().to_be_bytes();
+            // Naming no area means all of them.
+            vec![high, low, ANY_ORIGIN, 0]
+        };
         let (kind, body) = match *self {
             Self::Register => (Self::REGISTER, vec![AREA_OPAQUE, RESERVATIONS, 0, 0]),
-            Self::Subscribe => (Self::SUBSCRIBE, filter),
-            Self::Synchronise => (Self::SYNCHRONISE, filter),
+            Self::Subscribe => (Self::SUBSCRIBE, filter(&[ROUTER, AREA_OPAQUE])),
+            Self::Synchronise(kind) => (Self::SYNCHRONISE, filter(&[kind])),
             Self::Originate { area, instance, body } => {
                 // ospfd fills in the rest of the LSA's header.
                 let name = [0, 0, 0, AREA_OPAQUE, RESERVATIONS, 0, 0, instance];

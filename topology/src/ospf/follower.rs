@@ -14,6 +14,7 @@ use serde::Serialize;
 use switchback_mpls::RouterId;
 
 use super::api::{self, Message, Request};
+use super::lsa::{AREA_OPAQUE, ROUTER};
 use super::lsdb::{Lsdb, Survey};
 use super::origination::Origination;
 use super::{Reservations, Unpaired, Unreserved};
@@ -72,6 +73,8 @@ pub struct Status {
     pub over_limit: u64,
     /// The ends that make no link.
     pub unpaired: Vec<Unpaired>,
+    /// The routers whose links are taken on trust, since ospfd has not given their router LSAs.
+    pub unchecked: Vec<RouterId>,
 }
 
 /// Keeps a topology in step with ospfd, and has it flood this router's reservations.
@@ -154,7 +157,9 @@ impl Follower {
 
     /// Both connections to ospfd are open.
     pub fn handle_connected(&mut self, now: Instant) {
-        let requests = [Request::Subscribe, Request::Synchronise, Request::Register];
+        // The router LSAs of all areas go first, so that one too large takes no TE LSA with it.
+        let [routers, opaque] = [ROUTER, AREA_OPAQUE].map(Request::Synchronise);
+        let requests = [Request::Subscribe, routers, opaque, Request::Register];
         let requests = requests.iter().map(Request::encode).collect();
         self.session = Some(Session { requests, ..Session::default() });
         for known in self.links.values_mut().filter(|known| !known.advertised.is_withdrawn) {
@@ -168,6 +173,7 @@ impl Follower {
         (self.session, self.survey_at) = (None, None);
         (self.status.connected, self.status.lsas, self.status.links) = (false, 0, 0);
         self.status.unpaired.clear();
+        self.status.unchecked.clear();
     }
 
     /// Takes every whole message off the front of what either connection has received.
@@ -217,6 +223,7 @@ impl Follower {
             let mut survey = session.lsdb.survey();
             (self.status.lsas, self.status.links) = (session.lsdb.len(), survey.links.len());
             self.status.unpaired = std::mem::take(&mut survey.unpaired);
+            self.status.unchecked = std::mem::take(&mut survey.unchecked);
             self.take_links(now, &survey);
             self.topology = Some(self.build(survey.routers));
         }

@@ -2,6 +2,7 @@
 //!
 //! A TE LSA describes one end of a link, and outlives the link when that fails in silence. So a
 //! link counts only if both routers advertise it and both their router LSAs list the adjacency.
+//! A router LSA that ospfd has failed to pass on is taken to list them all.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -13,6 +14,8 @@ use switchback_mpls::{Bandwidth, RouterId};
 use super::{DecodeError, LinkType, Lsa, Reservations, TeLink, TeLsa, Unreserved};
 use crate::{End, Link};
 
+/// Stands for the OSPF cost of a link whose router LSA is missing.
+const UNKNOWN_COST: u16 = 10;
 /// The most memory that the LSAs may take, as [`weigh`] reckons it.
 const MOST_WEIGHT: usize = 256 << 20;
 /// Path search compares each of a link's groups with each of another's.
@@ -52,6 +55,8 @@ pub(super) struct Survey {
     /// The links, each with what is unreserved from its two ends.
     pub(super) links: Vec<(Link, [Option<Unreserved>; 2])>,
     pub(super) unpaired: Vec<Unpaired>,
+    /// The OSPF router IDs that have links and no router LSA.
+    pub(super) unchecked: Vec<RouterId>,
 }
 
 /// All that one router advertises.
@@ -60,7 +65,8 @@ struct Advertiser<'a> {
     router_address: Option<Ipv4Addr>,
     name: Option<&'a String>,
     links: Vec<&'a TeLink>,
-    costs: BTreeMap<Ipv4Addr, u16>,
+    /// Of its adjacencies, if there is a router LSA.
+    costs: Option<BTreeMap<Ipv4Addr, u16>>,
     unreserved: BTreeMap<Ipv4Addr, Unreserved>,
 }
 
@@ -119,6 +125,9 @@ impl Lsdb {
         for (ospf_id, advertiser) in self.advertisers() {
             let router = advertiser.router_address.map(RouterId);
             survey.routers.extend(router.map(|router| (router, advertiser.name.cloned())));
+            if advertiser.costs.is_none() && !advertiser.links.is_empty() {
+                survey.unchecked.push(ospf_id);
+            }
             for &te in &advertiser.links {
                 match advertiser.half(ospf_id, te) {
                     Ok(half) => halves.push(half),
@@ -161,7 +170,9 @@ impl Lsdb {
         for (&(_, router, _), (contents, _)) in &self.lsas {
             let advertiser = advertisers.entry(router).or_default();
             match contents {
-                Contents::Adjacencies(costs) => advertiser.costs.extend(costs.iter().copied()),
+                Contents::Adjacencies(costs) => {
+                    advertiser.costs.get_or_insert_default().extend(costs.iter().copied());
+                }
                 Contents::Te(te) => {
                     let address = te.router_address.filter(|address| !address.is_unspecified());
                     advertiser.router_address = advertiser.router_address.or(address);
@@ -186,13 +197,14 @@ impl Unpaired {
 impl Advertiser<'_> {
     fn half<'a>(&self, ospf_id: RouterId, te: &'a TeLink) -> Result<Half<'a>, &'static str> {
         let router = RouterId(self.router_address.ok_or("its router has no TE router address")?);
-        te.local_addresses.first().ok_or("it is unnumbered")?;
+        let first = *te.local_addresses.first().ok_or("it is unnumbered")?;
         if te.srlgs.len() > MOST_SRLGS {
             return Err("it is in more than 256 shared-risk groups");
         }
-        let adjacency =
-            te.local_addresses.iter().find_map(|address| self.costs.get_key_value(address));
-        let (&address, &cost) = adjacency.ok_or("it has no OSPF adjacency")?;
+        let adjacency = self.costs.as_ref().map_or(Some((first, UNKNOWN_COST)), |costs| {
+            te.local_addresses.iter().find_map(|&address| Some((address, *costs.get(&address)?)))
+        });
+        let (address, cost) = adjacency.ok_or("it has no OSPF adjacency")?;
         // ospfd's own figures are set by hand, apart from the link's bandwidth.
         let standard = te.unreserved.map(|rates| rates.map(|rate| rate.min(reservable(te))));
         let unreserved = self.unreserved.get(&address).copied().or(standard);

@@ -126,7 +126,8 @@ impl Bench {
 #[test]
 fn a_link_needs_both_ends_and_both_adjacencies() {
     let mut bench = Bench::new();
-    bench.notify(ADDED, &[point_to_point(1, 1, 2), adjacencies(1, &[1]), point_to_point(2, 1, 1)]);
+    bench.notify(ADDED, &[adjacencies(1, &[1]), adjacencies(2, &[])]);
+    bench.notify(ADDED, &[point_to_point(1, 1, 2), point_to_point(2, 1, 1)]);
     assert_eq!(
         bench.reasons(),
         ["it has no OSPF adjacency", "the other end does not advertise it"]
@@ -134,6 +135,18 @@ fn a_link_needs_both_ends_and_both_adjacencies() {
     assert!(!bench.has_route());
     bench.notify(ADDED, &[adjacencies(2, &[1])]);
     assert!(bench.has_route() && bench.reasons().is_empty());
+}
+
+#[test]
+fn a_router_whose_router_lsa_never_comes_is_named_and_trusted() {
+    let mut bench = Bench::new();
+    bench.notify(ADDED, &[adjacencies(1, &[]), point_to_point(1, 1, 2), point_to_point(2, 1, 1)]);
+    assert!(!bench.has_route());
+    bench.notify(ADDED, &[adjacencies(1, &[1])]);
+    assert!(bench.has_route());
+    assert_eq!(bench.follower.status().unchecked, [id(2)]);
+    bench.notify(ADDED, &[adjacencies(2, &[1])]);
+    assert!(bench.follower.status().unchecked.is_empty());
 }
 
 #[test]
