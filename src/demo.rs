@@ -93,10 +93,3 @@ fn tell(story: &mut impl Write, failure: &Failure) -> Result<()> {
     )?;
     Ok(())
 }
-
-pub(crate) fn bfd_interval(text: &str) -> Result<Duration, &'static str> {
-    let milliseconds = text.strip_suffix("ms").and_then(|number| number.parse::<f64>().ok());
-    let milliseconds = milliseconds.filter(|number| (3.3..=100.0).contains(number));
-    let microseconds = milliseconds.map(|number| (number * 1e3).round() as u64);
-    microseconds.map(Duration::from_micros).ok_or("expected 3.3ms to 100ms")
-}

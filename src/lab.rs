@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
@@ -37,6 +38,10 @@ pub(crate) enum Command {
         /// The image that containers are to run
         #[arg(long, default_value_t = Options::default().image)]
         image: String,
+        /// The time between BFD packets, if not 10ms; a busy machine needs more, and recovery is
+        /// given longer to match
+        #[arg(long, value_name = "TIME", value_parser = crate::bfd_interval::<1000>)]
+        bfd_interval: Option<Duration>,
     },
     /// Build a lab, and start its routers
     Up {
@@ -122,10 +127,10 @@ fn examples() -> String {
 pub(crate) fn run(command: Command, json: bool) -> Result<()> {
     let binary = std::env::current_exe()?;
     match command {
-        Command::Init { source, dir, protection, keep, keep_frr, image } => {
+        Command::Init { source, dir, protection, keep, keep_frr, image, bfd_interval } => {
             let mut options = Options::default();
             (options.protection, options.keep, options.image) = (protection, keep, image);
-            options.keep_frr = keep_frr;
+            (options.keep_frr, options.bfd_interval) = (keep_frr, bfd_interval);
             let written = clab::init(&source, &dir, &options)?;
             written.notes.iter().for_each(|it| note(it));
             Ok(render::print(&to_value(written)?, json)?)

@@ -11,6 +11,7 @@ mod render;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -42,8 +43,8 @@ enum Command {
         #[arg(long, value_name = "SCHEME", default_value = "segment", value_parser = SCHEMES)]
         protection: String,
         /// The time between BFD packets; a slow or busy machine needs more
-        #[arg(long, value_name = "TIME", default_value = "3.3ms", value_parser = demo::bfd_interval)]
-        bfd_interval: std::time::Duration,
+        #[arg(long, value_name = "TIME", default_value = "3.3ms", value_parser = bfd_interval::<100>)]
+        bfd_interval: Duration,
     },
     /// Run one router in the foreground
     Daemon {
@@ -99,6 +100,14 @@ fn run(Cli { socket, json, command }: Cli) -> Result<()> {
         Command::Man => Ok(manual::man_page(Cli::command())?),
         Command::Remote(request) => remote::run(&socket, &request, json),
     }
+}
+
+/// From BFD's shortest interval up to so many milliseconds.
+fn bfd_interval<const MOST: u16>(text: &str) -> Result<Duration, String> {
+    let milliseconds = text.strip_suffix("ms").and_then(|number| number.parse::<f64>().ok());
+    let milliseconds = milliseconds.filter(|number| (3.3..=MOST.into()).contains(number));
+    let microseconds = milliseconds.map(|number| (number * 1e3).round() as u64);
+    microseconds.map(Duration::from_micros).ok_or_else(|| format!("expected 3.3ms to {MOST}ms"))
 }
 
 fn check(path: &Path, json: bool) -> Result<()> {

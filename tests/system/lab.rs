@@ -54,6 +54,8 @@ impl Scratch {
     fn init(&self, source: &Path) -> Command {
         let mut command = Command::new(BINARY);
         command.args(["lab", "init"]).arg(source).arg(self.folder.path().join("out"));
+        // A loaded machine can keep to this, even in a container with no real-time priority.
+        command.args(["--bfd-interval", "200ms"]);
         command
     }
 
@@ -78,17 +80,6 @@ impl Scratch {
             }
         }
         Ok(())
-    }
-
-    /// Timers that a loaded machine can keep to, even in a container with no real-time priority.
-    fn relax(&self) -> Result<()> {
-        self.edit(".toml", |text| {
-            if !text.contains("control-socket") {
-                return text;
-            }
-            text.replace(r#""10ms""#, r#""200ms""#)
-                + "[recovery]\nhold-on = '900ms'\nwait-to-restore = '300ms'\n"
-        })
     }
 
     fn has_namespaces(&self) -> Result<bool> {

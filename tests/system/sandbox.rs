@@ -81,12 +81,10 @@ impl Sandbox {
 
     /// Writes the ring example into `ring/`, with timers that a loaded machine can keep to.
     pub(crate) fn write_ring(&self, edit: impl Fn(String) -> String) -> Result<()> {
-        self.run("switchback lab init example:ring ring")?;
+        self.run("switchback lab init example:ring ring --bfd-interval 200ms")?;
         for router in ["r1", "r2", "r3", "r4"] {
             let file = self.path(&format!("ring/{router}.toml"));
-            let mut config: toml::Table = fs::read_to_string(&file)?.parse()?;
-            config.insert("recovery".into(), toml::toml! { hold-on = "900ms" }.into());
-            fs::write(file, edit(config.to_string().replace("\"10ms\"", "\"200ms\"")))?;
+            fs::write(&file, edit(fs::read_to_string(&file)?))?;
         }
         Ok(())
     }

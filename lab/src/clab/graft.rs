@@ -13,7 +13,7 @@ use ipnetwork::Ipv4Network;
 use serde_json::{Map, Value, json};
 
 use super::frr;
-use super::init::{Draft, Options, append, run_router, watch};
+use super::init::{Draft, Options, append, run_router};
 use super::manifest::Manifest;
 use super::tunnels::pairs_of_edges;
 use crate::Network;
@@ -44,7 +44,6 @@ pub(super) fn draft(path: &Path, options: &Options) -> Result<Draft> {
     manifest.check_nodes(&options.keep)?;
     let mut graft = Graft::survey(&manifest, &options.keep)?;
     graft.join()?;
-    watch(&mut graft.network)?;
     graft.add_tunnels(&options.protection)?;
 
     let mut document = manifest.document.clone();
@@ -109,27 +108,34 @@ impl<'a> Graft<'a> {
              VRF, and there is none among {}; without it, `lab init` makes routers of switches too",
             routers.join(", ")
         );
-        for router in graft.network.routers() {
+        graft.note_changes()?;
+        Ok(graft)
+    }
+
+    /// Says what will not be as the lab's file has it.
+    fn note_changes(&mut self) -> Result<()> {
+        let manifest = self.manifest;
+        for router in self.network.routers() {
             let settings = &manifest.nodes[router];
             for key in ["entrypoint", "cmd"].into_iter().filter(|key| !settings[key].is_null()) {
-                graft.notes.push(format!(
+                self.notes.push(format!(
                     "{router}'s `{key}` is replaced by what starts Switchback and FRR"
                 ));
             }
             if frr::Files::read(manifest, router)?.is_none() {
-                graft.notes.push(format!(
+                self.notes.push(format!(
                     "{router} binds nothing into {}, so FRR will not start there",
                     frr::FOLDER
                 ));
             }
         }
         for node in manifest.nodes.keys().filter(|node| manifest.kind(node) != "linux") {
-            graft.notes.push(format!(
+            self.notes.push(format!(
                 "{node}, of kind {}, is kept as it is, and its links carry no tunnels",
                 manifest.kind(node)
             ));
         }
-        Ok(graft)
+        Ok(())
     }
 
     fn joins(&self, Cable { ends, .. }: &Cable, routers: &[&str]) -> bool {

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
@@ -33,6 +34,8 @@ pub struct Options {
     pub keep: Vec<String>,
     /// Whether a `.clab.yml` stays as it is, with Switchback added to the nodes that run FRR.
     pub keep_frr: bool,
+    /// The time between BFD packets, which the hold-on time then follows.
+    pub bfd_interval: Option<Duration>,
 }
 
 impl Default for Options {
@@ -42,6 +45,7 @@ impl Default for Options {
             image: "switchback:latest".into(),
             keep: Vec::new(),
             keep_frr: false,
+            bfd_interval: None,
         }
     }
 }
@@ -83,6 +87,7 @@ pub fn init(source: &Path, folder: &Path, options: &Options) -> Result<Written> 
     } else {
         draft(Source::read(source, options)?, options)?
     };
+    watch(&mut draft.network, options.bfd_interval)?;
     reoptimize_soon(&mut draft.network);
     draft.notes.extend(weaknesses(&draft.network)?);
     monitoring::add_node(&mut draft.document["topology"]["nodes"]);
@@ -145,20 +150,26 @@ fn draft(mut source: Source, options: &Options) -> Result<Draft> {
 }
 
 /// Gives the routers BFD, and puts their sockets where a lab looks for them.
-pub(super) fn watch(network: &mut Network) -> Result<()> {
-    let interval = if network.routers.len() <= SMALL { "10ms" } else { "100ms" };
+fn watch(network: &mut Network, chosen: Option<Duration>) -> Result<()> {
+    let milliseconds = |time: Duration| time.as_micros() as f64 / 1e3;
+    let usual = if network.routers.len() <= SMALL { 10.0 } else { 100.0 };
+    let interval = chosen.map_or(usual, milliseconds);
     network
-        .configure_interfaces(&format!("bfd = {{ interval = '{interval}', multiplier = 3 }}"))?;
+        .configure_interfaces(&format!("bfd = {{ interval = '{interval}ms', multiplier = 3 }}"))?;
+    if chosen.is_some() {
+        // A machine that stalls BFD stalls recovery too.
+        let hold_on = (5.0 * interval).clamp(40.0, 900.0).round();
+        network.configure_all(&format!("recovery.hold-on = '{hold_on}ms'"))?;
+    }
     network.configure_all(&format!(
         "control-socket = '/run/switchback/control.sock'\nmetrics-listen = '0.0.0.0:{METRICS_PORT}'"
     ))?;
     Ok(())
 }
 
-/// Adds what makes a lab worth running: BFD, two hosts at least, and tunnels between the hosts.
+/// Adds what makes a lab worth running: two hosts at least, and tunnels between the hosts.
 fn furnish(source: &mut Source, scheme: &str) -> Result<()> {
     let network = &mut source.network;
-    watch(network)?;
     let routers: Vec<_> = network.routers().map(str::to_owned).collect();
     let names = network
         .routers()

@@ -135,22 +135,26 @@ impl Source {
             link.ends.iter_mut().zip(ends).for_each(|(port, plug)| port.interface = plug.interface);
         }
         source.rename_interfaces();
-        let with_frr: Vec<_> =
-            source.network.routers().filter(|it| manifest.runs_frr(it)).collect();
+        source.note_losses(&manifest);
+        Ok(source)
+    }
+
+    /// Says what the lab's file has and the network does not.
+    fn note_losses(&mut self, manifest: &Manifest) {
+        let with_frr: Vec<_> = self.network.routers().filter(|it| manifest.runs_frr(it)).collect();
         if !with_frr.is_empty() {
-            source.notes.push(format!(
+            self.notes.push(format!(
                 "FRR is replaced on {}; `--keep-frr` runs Switchback beside it, with the lab's own addresses",
                 with_frr.join(", ")
             ));
         }
         if !manifest.other_links.is_empty() {
             let numbers = &manifest.other_links;
-            source.notes.push(format!("links {numbers:?} do not join two nodes, and are left out"));
+            self.notes.push(format!("links {numbers:?} do not join two nodes, and are left out"));
         }
-        if !source.kept_cables.is_empty() {
-            source.notes.push("links to kept nodes get no addresses, and carry no tunnels".into());
+        if !self.kept_cables.is_empty() {
+            self.notes.push("links to kept nodes get no addresses, and carry no tunnels".into());
         }
-        Ok(source)
     }
 
     /// Other kinds of node have interface names that Linux refuses, such as `Gi0/0/0/1`.

@@ -118,7 +118,6 @@ fn the_mixed_lab_fails_over(runtime: &str, image: &str) -> Result<Scratch> {
     let text = fs::read_to_string(it.file.with_file_name("frr.clab.yml"))?;
     fs::write(&it.file, text.replacen("name: frr", &format!("name: {}", it.name), 1))?;
     it.edit(".conf", |text| text.replace("dead-interval 40", "dead-interval 600"))?;
-    it.relax()?;
     succeed(&mut it.lab(&format!("up --runtime {runtime}")))?;
     fail_over(&it, ["r1", "r3"], ["r2", "eth2", "r3"], ["h1", "h2", "10.1.2.2"])?;
 
@@ -154,7 +153,6 @@ fn a_lab_of_frr_routers_gains_tunnels(runtime: &str, image: &str) -> Result<()> 
     assert_mentions(&written, &["pc1=192.168.10.2", "pc2=192.168.20.2"]);
     assert_mentions(&notes, &["north:lo", "north:eth2", "east:eth2", "lan, of kind bridge"]);
     assert_eq!(notes.lines().count(), 4, "{notes}");
-    it.relax()?;
     succeed(&mut it.lab(&format!("up --runtime {runtime}")))?;
     fail_over(&it, ["west", "east"], ["west", "eth1", "east"], ["pc1", "pc2", "192.168.20.2"])?;
 
