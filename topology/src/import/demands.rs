@@ -31,6 +31,8 @@ struct Row {
 /// Where a table's data is.
 struct Layout {
     first_row: usize,
+    /// How many columns there are.
+    width: usize,
     /// Those of the source, the target and the bandwidth.
     columns: [usize; 3],
     /// Bits a second in a bandwidth without a unit.
@@ -38,7 +40,8 @@ struct Layout {
 }
 
 impl Network {
-    /// Replaces the demands with those of a CSV table of source, target and bandwidth.
+    /// Replaces the demands with those of a CSV table of source, target and bandwidth, or of a
+    /// matrix with a row for each source.
     pub fn read_demands(&mut self, table: &Document) -> Result<(), FileError> {
         let flows = self.parse_table(table.text()).map_err(|flaw| flaw.of(table.path()))?;
         self.set_demands(flows);
@@ -98,20 +101,23 @@ impl Network {
         let find = |text: &str| {
             let by_id =
                 || text.parse().ok().filter(|&id: &RouterId| self.topology.owner(id.0) == Some(id));
-            by_name.get(text).copied().or_else(by_id).or_else(|| *alike.get(&plain(text))?)
+            let exact = by_name.get(text).or_else(|| self.ids.get(text));
+            exact.copied().or_else(by_id).or_else(|| *alike.get(&plain(text))?)
         };
         let text = super::with_plain_line_ends(text);
         let readings = b",;\t|".iter().filter_map(|&delimiter| {
-            let rows = rows(&text, delimiter);
-            Some((delimiter, layout(&rows, |cell| find(cell).is_some())?, rows))
+            let (rows, is_node) = (rows(&text, delimiter), |cell: &str| find(cell).is_some());
+            Some(match unfold(&rows, is_node) {
+                Some(list) => (delimiter, Layout::bare(0, 3), list),
+                None => (delimiter, layout(&rows, is_node)?, rows),
+            })
         });
         let Some((delimiter, layout, rows)) = readings.min_by_key(|(_, at, _)| at.first_row) else {
-            let message = "expected columns headed from, to and bandwidth, or rows that begin \
-                           with two of the network's nodes and a bandwidth";
+            let message = "expected columns headed from, to and bandwidth, rows that begin with \
+                           two of the network's nodes and a bandwidth, or a matrix";
             return Err(Flaw::new(None, message));
         };
-        let Layout { first_row, columns: [from, to, size], unit } = layout;
-        let width = rows[first_row.saturating_sub(1)].cells.len().max(size + 1);
+        let Layout { first_row, width, columns: [from, to, size], unit } = layout;
         let rows = &rows[first_row..];
         let revealed = rows.iter().find_map(|row| Decimal::revealed_by(row.cell(size)));
         let usual =
@@ -138,6 +144,13 @@ impl Network {
     }
 }
 
+impl Layout {
+    /// That of a table without a header.
+    fn bare(first_row: usize, width: usize) -> Self {
+        Self { first_row, width, columns: [0, 1, 2], unit: MEGA }
+    }
+}
+
 impl Row {
     fn cell(&self, column: usize) -> &str {
         self.cells.get(column).map_or("", String::as_str)
@@ -158,25 +171,54 @@ fn rows(text: &str, delimiter: u8) -> Vec<Row> {
     rows.filter(|row| row.cells.iter().any(|cell| !cell.is_empty())).collect()
 }
 
+fn words(cell: &str) -> impl Iterator<Item = &str> {
+    cell.split(|c: char| !c.is_alphanumeric() && c != '/').filter(|word| !word.is_empty())
+}
+
+fn is_headed(cell: &str, names: &[&str]) -> bool {
+    let first = words(cell).next().and_then(|word| word.split('/').next());
+    first.is_some_and(|word| names.contains(&&*word.to_lowercase()))
+}
+
 /// Finds the header, below any title; or failing that, the first row that names a node.
 fn layout(rows: &[Row], is_node: impl Fn(&str) -> bool) -> Option<Layout> {
-    let words = |cell: &str| -> Vec<String> {
-        let words = cell.split(|c: char| !c.is_alphanumeric() && c != '/');
-        words.filter(|word| !word.is_empty()).map(str::to_owned).collect()
-    };
     let header = |(index, row): (usize, &Row)| {
-        let column = |names: &[&str]| {
-            let is_named = |cell: &String| {
-                words(cell).first().is_some_and(|word| names.contains(&&*word.to_lowercase()))
-            };
-            row.cells.iter().position(is_named)
-        };
-        let columns = [column(HEADINGS[0])?, column(HEADINGS[1])?, column(HEADINGS[2])?];
-        let unit = words(row.cell(columns[2])).iter().find_map(|word| number::rate_unit(word));
-        Some(Layout { first_row: index + 1, columns, unit: unit.unwrap_or(MEGA) })
+        let column = |names| row.cells.iter().position(|cell| is_headed(cell, names));
+        let columns @ [from, to, size] =
+            [column(HEADINGS[0])?, column(HEADINGS[1])?, column(HEADINGS[2])?];
+        let below =
+            rows.get(index + 1).filter(|row| row.cell(from).is_empty() && row.cell(to).is_empty());
+        let below = below.and_then(|row| number::rate_unit(words(row.cell(size)).next()?));
+        let unit = below.or_else(|| words(row.cell(size)).find_map(number::rate_unit));
+        let first_row = index + 1 + usize::from(below.is_some());
+        Some(Layout { first_row, width: row.cells.len(), columns, unit: unit.unwrap_or(MEGA) })
     };
     rows.iter().enumerate().find_map(header).or_else(|| {
         let is_data = |row: &Row| row.cells.len() >= 3 && (0..2).any(|i| is_node(row.cell(i)));
-        Some(Layout { first_row: rows.iter().position(is_data)?, columns: [0, 1, 2], unit: MEGA })
+        let first_row = rows.iter().position(is_data)?;
+        Some(Layout::bare(first_row, rows[first_row.saturating_sub(1)].cells.len().max(3)))
     })
+}
+
+/// A matrix as rows of source, target and bandwidth. Its header has the targets, after a corner that
+/// is empty or says `from`, and comes before any row that begins with a node.
+fn unfold(rows: &[Row], is_node: impl Fn(&str) -> bool) -> Option<Vec<Row>> {
+    let is_total = |cell: &str| cell.eq_ignore_ascii_case("total");
+    let is_header = |row: &Row| {
+        (row.cell(0).is_empty() || is_headed(row.cell(0), HEADINGS[0]))
+            && (1..3).all(|column| is_node(row.cell(column)))
+    };
+    let at = rows.iter().take_while(|row| !is_node(row.cell(0))).position(is_header)?;
+    // A list whose first column is empty has no sources there.
+    rows.get(at + 1).filter(|row| !row.cell(0).is_empty())?;
+    let mut list = Vec::new();
+    for row in rows[at + 1..].iter().filter(|row| !is_total(row.cell(0))) {
+        for (column, size) in row.cells.iter().enumerate().skip(1) {
+            let (from, to) = (row.cell(0), rows[at].cell(column));
+            if !["", "-"].contains(&size.as_str()) && !is_total(to) {
+                list.push(Row { line: row.line, cells: [from, to, size].map(String::from).into() });
+            }
+        }
+    }
+    Some(list)
 }

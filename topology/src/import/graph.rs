@@ -202,6 +202,10 @@ impl Graph {
             network.topology.add_node(Node { name: name.clone(), router_id: router_id(index) });
         }
         network.positions = routers.positions();
+        let is_clear = |(id, index)| routers.by_name.get(id).is_none_or(|named| named == index);
+        if routers.by_id.iter().all(is_clear) {
+            network.ids = routers.by_id.iter().map(|(id, &i)| (id.clone(), router_id(i))).collect();
+        }
         let spans = self.spans(&routers, &mut network.notes)?;
         add_links(&mut network, &routers, &spans)?;
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 use switchback_mpls::{Bandwidth, RouterId};
 
-use super::{Demand, Flaw, Network};
+use super::{Demand, Flaw, Network, some_of};
 use crate::Topology;
 use crate::document::{Document, FileError, Invalid};
 
@@ -57,6 +57,13 @@ pub(super) fn read(path: &Path) -> Result<Network, FileError> {
             }
             network.demands.push(Demand { name, from, to, bandwidth });
         }
+    }
+    let nodes = network.topology.nodes();
+    let foreign = nodes.filter(|node| !network.configurations.contains_key(&node.router_id));
+    let foreign: Vec<_> = foreign.map(|node| node.name.clone()).collect();
+    if !foreign.is_empty() && !network.configurations.is_empty() {
+        let names = some_of(&foreign);
+        network.notes.push(format!("routers with no Switchback file run no RSVP: {names}"));
     }
     Ok(network)
 }

@@ -43,6 +43,8 @@ pub struct Network {
     pub configurations: BTreeMap<RouterId, toml::Table>,
     /// What was assumed or left out in reading it, for the user to see.
     pub notes: Vec<String>,
+    /// The IDs that its file gives the routers, unless one of them is another router's name.
+    ids: BTreeMap<String, RouterId>,
 }
 
 /// Traffic one way between two routers.

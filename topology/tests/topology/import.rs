@@ -69,6 +69,10 @@ fn tables_are_read_as_spreadsheets_save_them() {
         "Traffic, March\r\n\r\nSource;Target;Demand\r\nZürich;Genève;12,5\r\nZürich;Lugano;1.500\r\n;;\r\nBasel;Lugano;40\r\n",
         "Zürich\tGenève\t12.5M\nzürich\tLugano\t1.5 Gbit/s\nBasel\tLugano\t40",
         "from,to,bw\nZu\u{308}rich,Genève,12.5\nZürich,Lugano,\"1,500\"\nBasel,Lugano,40\nTotal,,1552.5",
+        "from,to,bandwidth\n,,[Gbit/s]\nZürich,Genève,0.0125\nZürich,Lugano,1.5\nBasel,Lugano,0.04",
+        "n0,n2,12.5\nn0,Lugano,1500\nn1,n3,40",
+        "March\n;Zürich;Genève;Lugano;Total\nZürich;-;12,5;1500;1512,5\nBasel;;;40;40\nTotal;0;12,5;1540",
+        "from/to,Genève,Lugano\nZürich,12.5,1500\nBasel,0,40",
         "note,Rate (Gbps),to,from\n,0.0125,Genève,Zürich\n\"a, b\",1.5,Lugano,Zürich\n,0.04,Lugano,Basel\n",
     ] {
         assert_eq!(with_table(table).unwrap().demands, read(JSON).unwrap().demands, "{table}");
@@ -84,6 +88,10 @@ fn errors_name_the_place_and_the_cause() {
             "demands:3: the network has no node named \"Bern\"",
         ),
         (with_table("from,to,bw\nBasel,Lugano,12,5"), "demands:2: expected 3 columns"),
+        (
+            with_table(",Basel,Lugano,Bern\nGenève,1,2,3"),
+            "demands:2: the network has no node named \"Bern\"",
+        ),
         (with_table("from,to,bw\nBasel,Lugano,"), "demands:2: expected a number"),
         (read(&JSON.replace("\"target\": 3", "\"target\": 9")), "edges[2]: there is no node \"9\""),
         (read(&JSON.replace("\"id\": 1", "\"id\": \"0\"")), "two nodes have the id \"0\""),
@@ -97,6 +105,13 @@ fn errors_name_the_place_and_the_cause() {
         let error = result.unwrap_err().to_string();
         assert!(error.contains(expected), "{error}");
     }
+}
+
+#[test]
+fn a_table_may_not_use_ids_where_they_could_be_taken_for_names() {
+    let mut network = read(&JSON.replace("Basel", "2")).unwrap();
+    let error = network.read_demands(&Document::new("demands", "0,2,5")).unwrap_err();
+    assert!(error.message.contains("no node named \"0\""), "{error}");
 }
 
 #[test]
@@ -131,7 +146,8 @@ fn a_labs_tunnels_are_its_demands() {
         "router-id = '10.255.0.1'\n[[tunnel]]\nname = 't'\nto = '10.255.0.3'\nbandwidth = '5M'",
     );
     for path in [Path::new(&file), lab.path()] {
-        let Network { demands, configurations, .. } = Network::load(path).unwrap();
+        let Network { demands, configurations, notes, .. } = Network::load(path).unwrap();
+        assert!(notes[0].ends_with("no RSVP: \"Basel\", \"Genève\", \"Lugano\""), "{notes:?}");
         assert_eq!((demands.len(), configurations.len()), (1, 1));
         assert_eq!((&*demands[0].name, demands[0].bandwidth.bps()), ("t", 5_000_000));
     }
