@@ -14,7 +14,9 @@ pub use packet::{Class, Failure, Notice, Outcome, Report, Version};
 use switchback_mpls::RouterId;
 use switchback_topology::{Hop, LinkId, Topology};
 
-/// Acknowledgements wait, so that they do not compete for the processor with a switchover.
+/// Acknowledgements wait, so that they do not compete for the processor with a switchover. So do
+/// reports that change nothing: a network that starts would otherwise send one notice for each
+/// router over each link.
 const ACK_DELAY: Duration = Duration::from_millis(2);
 /// The first wait for an acknowledgement, beyond the link's round trip. It doubles on each repeat.
 const FIRST_REPEAT: Duration = Duration::from_millis(4);
@@ -54,6 +56,8 @@ struct Neighbor {
     /// Whether our own report is yet to be acknowledged for the first time.
     is_new: bool,
     unsent: BTreeSet<RouterId>,
+    /// To be sent at `ack_at`.
+    unhurried: BTreeSet<RouterId>,
     unacknowledged: BTreeSet<RouterId>,
     repeats: u32,
     repeat_at: Option<Instant>,
@@ -67,7 +71,13 @@ impl Neighbor {
         self.repeats = 0;
     }
 
+    fn queue_unhurried(&mut self, now: Instant, origin: RouterId) {
+        self.unhurried.insert(origin);
+        self.ack_at.get_or_insert(now + ACK_DELAY);
+    }
+
     fn has(&mut self, origin: RouterId) {
+        self.unhurried.remove(&origin);
         self.unsent.remove(&origin);
         self.unacknowledged.remove(&origin);
         if self.unacknowledged.is_empty() {
@@ -168,6 +178,13 @@ impl Flood {
                     self.reissue(sequence);
                     neighbor.queue(origin);
                 }
+                Ordering::Greater if heard.compare_contents(held).is_eq() => {
+                    held.sequence = sequence;
+                    neighbor.has(origin);
+                    self.neighbors
+                        .values_mut()
+                        .for_each(|other| other.queue_unhurried(now, origin));
+                }
                 Ordering::Greater => {
                     *held = heard.keeping_times_of(held);
                     neighbor.has(origin);
@@ -188,6 +205,12 @@ impl Flood {
                 neighbor.repeat_at = None;
                 neighbor.repeats += 1;
                 neighbor.unsent.append(&mut neighbor.unacknowledged);
+            }
+            if is_due(neighbor.ack_at) {
+                std::mem::take(&mut neighbor.unhurried)
+                    .into_iter()
+                    .for_each(|it| neighbor.queue(it));
+                neighbor.ack_at.take_if(|_| neighbor.acks.is_empty());
             }
             if !neighbor.has_spoken && neighbor.repeats > REPEATS_TO_A_STRANGER {
                 neighbor.unsent.clear();
@@ -213,7 +236,7 @@ impl Flood {
             }
             let acks = std::iter::from_fn(|| neighbor.acks.pop_first()).take(room / Version::SIZE);
             notice.acks = acks.map(|(origin, sequence)| Version { origin, sequence }).collect();
-            neighbor.ack_at.take_if(|_| neighbor.acks.is_empty());
+            neighbor.ack_at.take_if(|_| neighbor.acks.is_empty() && neighbor.unhurried.is_empty());
             return Some((hop, notice));
         }
         None
@@ -254,6 +277,7 @@ impl Flood {
             has_spoken: false,
             is_new: true,
             unsent: BTreeSet::from([self.me]),
+            unhurried: BTreeSet::new(),
             unacknowledged: BTreeSet::new(),
             repeats: 0,
             repeat_at: None,
@@ -296,9 +320,12 @@ impl Held {
     /// Which is newer. A restarted router may use a number twice; the contents then decide, so that
     /// all routers agree on one copy and its origin gets to see it.
     fn compare(&self, other: &Self) -> Ordering {
-        (self.sequence.cmp(&other.sequence))
-            .then_with(|| self.failures.keys().cmp(other.failures.keys()))
-            .then_with(|| self.outcomes.cmp(&other.outcomes))
+        self.sequence.cmp(&other.sequence).then_with(|| self.compare_contents(other))
+    }
+
+    fn compare_contents(&self, other: &Self) -> Ordering {
+        let failures = self.failures.keys().cmp(other.failures.keys());
+        failures.then_with(|| self.outcomes.cmp(&other.outcomes))
     }
 
     fn report(&self, now: Instant, origin: RouterId) -> Report {

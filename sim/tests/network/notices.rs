@@ -97,3 +97,19 @@ fn a_restarted_router_learns_of_failures_and_withdraws_its_old_word() {
         assert_eq!(links_believed_down(&net, router), ["xy"], "at {router}");
     }
 }
+
+#[test]
+fn a_network_that_starts_sends_its_empty_reports_together() {
+    let links: Vec<_> = ('a'..='z').map(|spoke| format!("H{spoke}")).collect();
+    let mut net = Net::new(&links.join(" "), 1);
+    let notices = Arc::new(Mutex::new(0));
+    let counter = notices.clone();
+    net.tap(move |_, transmit| {
+        *counter.lock().unwrap() += usize::from(transmit.urgent);
+        true
+    });
+    net.up(&[]);
+    // Passed on one by one, the 26 spokes' reports would take 650 notices.
+    let notices = *notices.lock().unwrap();
+    assert!((links.len()..300).contains(&notices), "{notices}");
+}
