@@ -117,6 +117,7 @@ impl Measure {
             Self::Spare => "spare, % of working",
             Self::Time => "recovery time, ms",
             Self::Recovered | Self::RecoveredInTheEnd => "recovered, %",
+            Self::Established => "LSPs up",
         }
     }
 }
@@ -130,7 +131,7 @@ mod tests {
         let verdict = |at_40: [f64; 3]| {
             let spare = [(30, [11.0, 51.0, 91.0]), (40, at_40), (50, [0.0, 40.0, 80.0])];
             let point = |(hold_on, spare): (u32, [f64; 3])| {
-                Point::new(pssrm(hold_on), spare.map(|spare| [Some(spare); 4]).into())
+                Point::new(pssrm(hold_on), spare.map(|spare| [Some(spare); 5]).into())
             };
             judge(&spare.map(point))[1].verdict
         };

@@ -1,7 +1,7 @@
 //! The PSSRM paper's experiment, run on the real protocol.
 //!
 //! Links take 1 ms and carry 100 to 1000 units; a failure is detected in 5 ms and a switch takes 5 to
-//! 10; 100 random LSPs carry 10 to 100 units. A unit is 1 Mbit/s here. Every link fails in turn.
+//! 10; up to 100 random LSPs carry 10 to 100 units. A unit is 1 Mbit/s here. Every link fails in turn.
 //! The paper's end-to-end protection is `1+1` and its restoration is `reroute`.
 
 mod claims;
@@ -9,6 +9,7 @@ mod estimate;
 mod graph;
 mod plot;
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
@@ -25,7 +26,8 @@ use crate::FailureKind;
 use crate::harness::Cut;
 use crate::study::{Error, Options, Scenario, SchemeOutcome, Setting, Study};
 
-const LSPS: usize = 100;
+/// The most LSPs that the paper asks for.
+pub const LSPS: u32 = 100;
 /// In milliseconds.
 const HOLD_ONS: [u32; 3] = [30, 40, 50];
 const GRANULARITIES: [u8; 3] = [1, GRANULARITY, 4];
@@ -53,10 +55,11 @@ enum Measure {
     Time,
     Recovered,
     RecoveredInTheEnd,
+    Established,
 }
 
 /// Each [`Measure`] of one run. The time is unknown if nothing recovered.
-type Sample = [Option<f64>; 4];
+type Sample = [Option<f64>; 5];
 
 /// The experiment on one network, or on the random graphs.
 #[derive(Clone, Debug, Serialize)]
@@ -66,6 +69,8 @@ pub struct Experiment {
     pub network: String,
     /// How many times, each with its own capacities, LSPs and random graph.
     pub seeds: u32,
+    /// How many LSPs were asked for each time.
+    pub lsps: u32,
     /// The paper's four claims.
     pub claims: Vec<Claim>,
     /// Every point of the sweep.
@@ -78,6 +83,8 @@ pub struct Experiment {
 pub struct Point {
     /// The method, in words.
     pub method: String,
+    /// How many LSPs came up.
+    pub established: Option<Estimate>,
     /// Spare capacity, as a percentage of working capacity.
     pub spare_percent: Option<Estimate>,
     /// The mean recovery time of the LSPs that the method recovered.
@@ -100,6 +107,16 @@ impl Experiment {
         seeds: u32,
         progress: impl Fn(usize, usize) + Sync,
     ) -> Result<Self, Error> {
+        Self::run_with_lsps(network, seeds, LSPS, progress)
+    }
+
+    /// The same with another load than the paper's [`LSPS`].
+    pub fn run_with_lsps(
+        network: Option<&Network>,
+        seeds: u32,
+        lsps: u32,
+        progress: impl Fn(usize, usize) + Sync,
+    ) -> Result<Self, Error> {
         let mut methods = vec![Method::Protection, Method::Restoration];
         for granularity in GRANULARITIES {
             methods.extend(HOLD_ONS.map(|hold_on| Method::Pssrm { hold_on, granularity }));
@@ -107,7 +124,7 @@ impl Experiment {
         let (ended, total) = (AtomicUsize::new(0), methods.len() * seeds as usize);
         let point = |&method: &Method| {
             let run = |seed: u32| {
-                let sample = run(network, method, seed.into());
+                let sample = run(network, method, lsps, seed.into());
                 progress(ended.fetch_add(1, Ordering::Relaxed) + 1, total);
                 sample
             };
@@ -115,17 +132,18 @@ impl Experiment {
         };
         let points = methods.iter().map(point).collect::<Result<Vec<_>, _>>()?;
         let network = network.map_or("random", |network| &network.name).to_owned();
-        Ok(Self { network, seeds, claims: claims::judge(&points), points })
+        Ok(Self { network, seeds, lsps, claims: claims::judge(&points), points })
     }
 }
 
 /// A seed gives every method the same network and the same LSPs, so that their samples are paired.
-fn run(base: Option<&Network>, method: Method, seed: u64) -> Result<Sample, Error> {
+fn run(base: Option<&Network>, method: Method, lsps: u32, seed: u64) -> Result<Sample, Error> {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut network = base.cloned().unwrap_or_else(|| graph::random(&mut rng));
     network.configurations.clear();
     network.set_link_bandwidths(|| Bandwidth::from_bps(rng.random_range(100..=1000) * 1_000_000));
-    network.draw_demands(LSPS, 10..=100, rng.random());
+    network.draw_demands(lsps as usize, 10..=100, rng.random());
+    drop_blocked(&mut network);
 
     let mut options = Options { cut: Cut::Carrier, deadline: DEADLINE, seed, ..Options::default() };
     options.conditions.carrier_delay = Duration::from_millis(5);
@@ -139,6 +157,24 @@ fn run(base: Option<&Network>, method: Method, seed: u64) -> Result<Sample, Erro
     }
     let scenarios = Scenario::single_failures(&network.topology, &[FailureKind::Link]);
     Ok(sample(method, &Study::run(&network, &scenarios, &options, |_, _| {})?.schemes[0]))
+}
+
+/// The paper's LSPs take their shortest routes, so a request that finds no room there is blocked. Left
+/// in, it would try again at every failure, and take spare capacity that no recovery asked for.
+fn drop_blocked(Network { topology, demands, .. }: &mut Network) {
+    let mut loads = BTreeMap::<_, Bandwidth>::new();
+    demands.retain(|demand| {
+        let Some(route) = topology.shortest_path(demand.from, demand.to, |_| true) else {
+            return false;
+        };
+        let fits = route.iter().all(|&hop| {
+            *loads.entry(hop).or_default() + demand.bandwidth <= topology.link(hop.link()).bandwidth
+        });
+        for hop in route.into_iter().filter(|_| fits) {
+            *loads.entry(hop).or_default() += demand.bandwidth;
+        }
+        fits
+    });
 }
 
 fn sample(method: Method, outcome: &SchemeOutcome) -> Sample {
@@ -155,6 +191,7 @@ fn sample(method: Method, outcome: &SchemeOutcome) -> Sample {
         ratio(times.iter().sum(), times.len() as f64),
         ratio(100.0 * times.len() as f64, outcome.affected as f64),
         ratio(100.0 * outcome.recovered as f64, outcome.affected as f64),
+        Some(outcome.established as f64),
     ]
 }
 
@@ -163,6 +200,7 @@ impl Point {
         let estimate = |measure| Estimate::of(values(&samples, measure).flatten());
         Self {
             method: method.to_string(),
+            established: estimate(Measure::Established),
             spare_percent: estimate(Measure::Spare),
             recovery_ms: estimate(Measure::Time),
             recovered_percent: estimate(Measure::Recovered),
@@ -207,5 +245,25 @@ impl std::fmt::Display for Method {
                 write!(f, "PSSRM {hold_on} ms, granularity {granularity}")
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use switchback_topology::document::Document;
+
+    use super::*;
+
+    #[test]
+    fn a_request_is_blocked_by_a_full_link_of_its_shortest_route_and_then_takes_nothing() {
+        let text = r#"{"nodes": [{"id": "a"}, {"id": "b"}, {"id": "c"}],
+            "edges": [{"source": "a", "target": "b", "capacity": 10, "dist": 1},
+                      {"source": "b", "target": "c", "capacity": 10, "dist": 1},
+                      {"source": "a", "target": "c", "dist": 9}]}"#;
+        let mut network = Network::from_document(&Document::new("net", text)).unwrap();
+        network.read_demands(&Document::new("csv", "b,c,6\na,c,6\na,b,10\nc,a,6")).unwrap();
+        drop_blocked(&mut network);
+        let names: Vec<_> = network.demands.iter().map(|demand| &demand.name).collect();
+        assert_eq!(names, ["b-c", "a-b", "c-a"]);
     }
 }
