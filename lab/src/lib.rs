@@ -48,6 +48,6 @@ pub use lab::Lab;
 pub use namespace::Namespace;
 pub use network::{Link, Network, Port};
 pub use process::Process;
-pub use site::Cut;
+pub use switchback_topology::Cut;
 pub use traffic::{Report, Traffic};
 pub use wait::{Interrupted, catch_interrupts, pause, wait_until};

@@ -6,10 +6,11 @@
 //! both routers lose carrier and neither is administratively down, as when a fibre breaks.
 
 use std::collections::BTreeMap;
-use std::fmt::{self, Write};
+use std::fmt::Write;
 use std::fs;
 
 use anyhow::{Context, Result, ensure};
+use switchback_topology::Cut;
 
 use crate::Namespace;
 use crate::name::{check_name, is_interface_name};
@@ -22,28 +23,6 @@ const CAPABILITIES: [(&str, u32); 3] =
 /// The kernel reports a veth's loss of carrier up to a second late if its index equals its peer's,
 /// so the wires' indexes start above any router's.
 const FIRST_WIRE_INDEX: usize = 10_000;
-
-/// A way for a link to fail.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Cut {
-    /// Both ends lose carrier.
-    Carrier,
-    /// Every frame is lost, and both ends keep carrier.
-    Silent,
-    /// Every frame from the first node named to the second is lost.
-    OneWay,
-}
-
-impl fmt::Display for Cut {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Carrier => "carrier",
-            Self::Silent => "silent",
-            Self::OneWay => "one-way",
-        })
-    }
-}
 
 /// A link, as far as making it goes.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -163,10 +142,11 @@ impl Site {
             Cut::Carrier => {
                 self.wires.batch("ip", &both(ways, |way| format!("link set {} down", way.device())))
             }
-            Cut::Silent => self.wires.batch("tc", &both(ways, Way::sever)),
             Cut::OneWay => self
                 .wires
                 .batch("tc", &ways.iter().map(|way| way.sever() + "\n").collect::<String>()),
+            Cut::Silent => self.wires.batch("tc", &both(ways, Way::sever)),
+            other => anyhow::bail!("a lab cannot make a {other} cut"),
         }
     }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use bytes::BufMut;
+use rustc_hash::FxHashSet;
 use serde::Serialize;
 use switchback_mpls::RouterId;
 use switchback_mpls::fib::BACKUP_SLOTS;
@@ -89,8 +90,8 @@ pub fn first_uncovered(routers: &[RouterId], segments: &[Segment]) -> Option<(Ro
 /// its own two ends.
 #[derive(Debug, Default)]
 pub(crate) struct Clearance {
-    links: BTreeSet<LinkId>,
-    routers: BTreeSet<RouterId>,
+    links: FxHashSet<LinkId>,
+    routers: FxHashSet<RouterId>,
 }
 
 impl Clearance {
@@ -184,12 +185,11 @@ fn possible_spans(
                 spans.insert(Span { branch, merge });
                 continue;
             }
-            let known = regions.iter().position(|(tree, _)| tree.route_to(next).is_some());
+            let known = regions.iter().position(|(tree, _)| tree.reaches(next));
             let region = known.unwrap_or_else(|| {
                 let is_usable = |hop| clearance.allows(topology, next, hop) && is_admitted(hop);
                 let tree = topology.shortest_paths(next, is_usable);
-                let touched =
-                    (0..routers.len()).filter(|&at| tree.route_to(routers[at]).is_some()).collect();
+                let touched = (0..routers.len()).filter(|&at| tree.reaches(routers[at])).collect();
                 regions.push((tree, touched));
                 regions.len() - 1
             });

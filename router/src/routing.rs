@@ -35,7 +35,7 @@ impl Router {
         let topology = &self.network.topology;
         let is_usable = |hop| topology.from(hop).router != self.id || self.next_hop(hop).is_some();
         let tree = topology.shortest_paths(self.id, is_usable);
-        let first_hop = |to| Some((to, self.next_hop(*tree.route_to(to)?.first()?)?));
+        let first_hop = |to| Some((to, self.next_hop(tree.first_hop(to)?)?));
         // Where the topology comes from OSPF, so do the routes.
         let nodes = topology.nodes().filter(|_| self.config.ospf().is_none());
         let new: BTreeMap<_, _> = nodes.filter_map(|node| first_hop(node.router_id)).collect();

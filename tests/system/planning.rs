@@ -228,6 +228,23 @@ fn the_planner_heeds_nodes_and_capacity_and_says_what_it_could_not_protect() -> 
     Ok(())
 }
 
+#[test]
+fn a_written_plan_is_followed_link_for_link_where_links_are_parallel() -> Result<()> {
+    // The two larger demands do not fit one link, and their backups are best shared on the third.
+    let desk = Desk::new("ab:1 ab:2 ab:3", "ab:6 ab:7 ab:2 ba:5")?;
+    let plan = desk.json("plan net.json --effort 0.1 --link-capacity 10 --write out")?;
+    let study = desk.json("sim out --cut carrier --sample 1")?;
+    let loads = |links: &Value, spare: &str| {
+        let load = |link: &Value| json!([link["from"], link["to"], link["working"], link[spare]]);
+        let mut loads: Vec<_> = rows(links).iter().map(|link| load(link).to_string()).collect();
+        loads.sort();
+        loads
+    };
+    assert!(rows(&plan["lsps"]).iter().all(|lsp| !rows(&lsp["backup"]).is_empty()), "{plan}");
+    assert_eq!(loads(&study["schemes"][0]["capacity"], "held"), loads(&plan["links"], "spare"));
+    Ok(())
+}
+
 pub(crate) fn reference_networks() -> Result<Option<PathBuf>> {
     let Some(folder) = std::env::var_os("SWITCHBACK_REFERENCE_DATA") else {
         eprintln!("skipped: SWITCHBACK_REFERENCE_DATA is not set");

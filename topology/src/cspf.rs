@@ -3,7 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use rustc_hash::FxHashMap;
 use switchback_mpls::RouterId;
 
 use crate::{Hop, LinkId, Topology};
@@ -31,24 +30,59 @@ impl Stop {
 #[derive(Debug)]
 pub struct Tree<'a> {
     topology: &'a Topology,
-    /// The hop by which each router is reached; none for the root.
-    reached: FxHashMap<RouterId, Option<Hop>>,
+    root: RouterId,
+    /// For each vertex.
+    ways: Vec<Way>,
+}
+
+/// The best way that is known to a router. The order is that of preference.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Way {
+    cost: u64,
+    length: u32,
+    /// None for the root, and for a router that has not been reached.
+    last: Option<Hop>,
+}
+
+impl Way {
+    const NONE: Self = Self { cost: u64::MAX, length: u32::MAX, last: None };
 }
 
 impl Tree<'_> {
     /// The route to a router: empty for the root, `None` if there is none.
-    pub fn route_to(&self, mut router: RouterId) -> Option<Vec<Hop>> {
-        let mut route = Vec::new();
-        while let Some(hop) = *self.reached.get(&router)? {
-            route.push(hop);
-            router = self.topology.from(hop).router;
-        }
+    pub fn route_to(&self, router: RouterId) -> Option<Vec<Hop>> {
+        let mut route = self.reaches(router).then(|| Vec::from_iter(self.back_from(router)))?;
         route.reverse();
         Some(route)
+    }
+
+    /// Whether there is a route to a router.
+    pub fn reaches(&self, router: RouterId) -> bool {
+        router == self.root || self.back_from(router).next().is_some()
+    }
+
+    /// The first hop of the route to a router.
+    pub fn first_hop(&self, router: RouterId) -> Option<Hop> {
+        self.back_from(router).last()
+    }
+
+    fn back_from(&self, router: RouterId) -> impl Iterator<Item = Hop> {
+        let into = |vertex| self.ways[vertex as usize].last;
+        let last = self.topology.vertex(router).and_then(into);
+        std::iter::successors(last, move |&hop| into(self.topology.start(hop)))
     }
 }
 
 impl Topology {
+    /// The stop that `text` names: a router, by name or ID; or the end of one link, by its address,
+    /// which must then be the link that leads there.
+    pub fn find_stop(&self, text: &str) -> Option<Stop> {
+        self.find(text).map(Stop::loose).or_else(|| {
+            let back = self.hop_from(text.parse().ok()?)?;
+            Some(Stop { router: self.from(back).router, is_strict: true, link: Some(back.link()) })
+        })
+    }
+
     /// The least-metric route over hops that are up and `usable`.
     ///
     /// Ties go to fewer hops and then to the order of the links, so every router finds the same one.
@@ -113,31 +147,39 @@ impl Topology {
         goal: Option<RouterId>,
         cost_of: impl Fn(Hop) -> Option<u64>,
     ) -> Tree<'_> {
-        let mut reached = FxHashMap::default();
-        let mut frontier = BinaryHeap::from([Reverse((0u64, 0u32, None, from))]);
-        while let Some(Reverse((cost, length, via, router))) = frontier.pop() {
-            if reached.contains_key(&router) {
+        let mut ways = vec![Way::NONE; self.vertex_count()];
+        let mut frontier = BinaryHeap::new();
+        if let Some(root) = self.vertex(from) {
+            ways[root as usize] = Way { cost: 0, length: 0, last: None };
+            frontier.push(Reverse((0, 0, root)));
+        }
+        let goal = goal.and_then(|goal| self.vertex(goal));
+        while let Some(Reverse((cost, length, vertex))) = frontier.pop() {
+            let is_nearer = |way: &Way| (way.cost, way.length) < (cost, length);
+            if goal == Some(vertex) {
+                break;
+            } else if is_nearer(&ways[vertex as usize]) {
                 continue;
             }
-            reached.insert(router, via);
-            if goal == Some(router) {
-                break;
-            }
-            for &hop in self.leaving(router) {
-                let next = self.to(hop).router;
-                if !reached.contains_key(&next)
+            for &hop in self.leaving_vertex(vertex) {
+                let next = self.start(hop.reverse());
+                let known = &mut ways[next as usize];
+                if !is_nearer(known)
                     && self.is_open(hop.link())
                     && let Some(step) = cost_of(hop)
                 {
-                    frontier.push(Reverse((
-                        cost.saturating_add(step),
-                        length + 1,
-                        Some(hop),
-                        next,
-                    )));
+                    let new = Way {
+                        cost: cost.saturating_add(step),
+                        length: length + 1,
+                        last: Some(hop),
+                    };
+                    if (new.cost, new.length) < (known.cost, known.length) {
+                        frontier.push(Reverse((new.cost, new.length, next)));
+                    }
+                    *known = new.min(*known);
                 }
             }
         }
-        Tree { topology: self, reached }
+        Tree { topology: self, root: from, ways }
     }
 }

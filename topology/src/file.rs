@@ -107,7 +107,7 @@ fn build(file: File) -> Result<Topology, Invalid> {
                         );
                         return Err(Invalid::new(key(".interface-id"), message));
                     }
-                    topology.interface_ids.insert(address, id);
+                    topology.add_interface_id(address, id);
                     address
                 }
                 _ => {

@@ -2,6 +2,7 @@
 //! read from; and constrained shortest paths over it.
 
 mod cspf;
+mod cut;
 mod database;
 mod disjoint;
 pub mod document;
@@ -12,6 +13,7 @@ pub mod ospf;
 mod unnumbered;
 
 pub use cspf::{Stop, Tree};
+pub use cut::Cut;
 pub use database::{End, Hop, Link, LinkId, Node, Srlg, Topology};
 pub use disjoint::Diversity;
 pub use switchback_mpls::Affinities;

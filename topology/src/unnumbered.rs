@@ -18,7 +18,7 @@ pub(crate) fn stand_in(router: RouterId, interface_id: u32) -> Ipv4Addr {
 impl Topology {
     /// What a hop's first router calls the link, if that is unnumbered.
     pub fn interface_id(&self, hop: Hop) -> Option<u32> {
-        self.interface_ids.get(&self.from(hop).address).copied()
+        self.interface_ids().get(&self.from(hop).address).copied()
     }
 
     /// The hop that leaves a router by one of its unnumbered links.

@@ -396,7 +396,10 @@ impl Session {
             let in_demand = packet.demand && packet.state == State::Up && self.state == State::Up;
             packet.required_min_rx.is_zero() || (in_demand && !matches!(self.poll, Poll::Sent(_)))
         });
-        let periodic = || self.last_sent + self.transmit_interval().mul_f32(self.jitter);
+        // Drivers ask at every wake-up, and `Duration::mul_f32` takes several times as long.
+        let wait = |interval: Duration| interval.as_nanos() as u64 as f64 * f64::from(self.jitter);
+        let periodic =
+            || self.last_sent + Duration::from_nanos(wait(self.transmit_interval()) as u64);
         self.news.or_else(|| (!silenced).then(periodic))
     }
 

@@ -160,7 +160,7 @@ impl TunnelConfig {
         let backup_via =
             self.backup_via.iter().enumerate().map(|(i, node)| (format!("backup-via[{i}]"), node));
         let via = self.via.iter().enumerate().map(|(i, node)| (format!("via[{i}]"), node));
-        let ends = self.segments.iter().enumerate().flat_map(|(i, segment)| {
+        let mut ends = self.segments.iter().enumerate().flat_map(|(i, segment)| {
             let via = segment.via.iter().enumerate();
             let via = via.map(move |(j, node)| (format!("segments[{i}].via[{j}]"), node));
             [
@@ -170,11 +170,14 @@ impl TunnelConfig {
             .into_iter()
             .chain(via)
         });
-        match via
-            .chain(backup_via)
-            .chain(ends)
-            .find(|(_, node)| topology.is_some_and(|it| it.find(node).is_none()))
+        let Some(topology) = topology else { return Ok(()) };
+        if let Some((at, stop)) =
+            via.chain(backup_via).find(|(_, stop)| topology.find_stop(stop).is_none())
         {
+            let expected = "expected a node's name or router ID, or its address on a link";
+            return refuse(&at, format!("{expected}, found {stop:?}"));
+        }
+        match ends.find(|(_, node)| topology.find(node).is_none()) {
             Some((at, node)) => {
                 refuse(&at, format!("expected a node's name or router ID, found {node:?}"))
             }

@@ -1,6 +1,7 @@
 //! A tunnel's LSP from before a restart, which carries its traffic though no Resv has said so.
 
 use switchback_mpls::fib::TunnelId;
+use switchback_topology::Hop;
 
 use super::signalling::SETUP_TIME;
 use super::{Plan, Timer, Tunnel};
@@ -21,8 +22,13 @@ impl Router {
         let route: Vec<_> =
             old.iter().map(|hop| recorded::named_hop(topology, hop)).collect::<Option<_>>()?;
         let passes_via = {
-            let mut routers = topology.routers(&route);
-            config.via.iter().all(|stop| routers.any(|it| Some(it) == topology.find(stop)))
+            let mut hops = route.iter();
+            config.via.iter().all(|stop| {
+                topology.find_stop(stop).is_some_and(|stop| {
+                    let is_taken = |hop: &Hop| stop.link.is_none_or(|link| link == hop.link());
+                    hops.any(|hop| topology.to(*hop).router == stop.router && is_taken(hop))
+                })
+            })
         };
         let mut groups = route.iter().map(|hop| topology.link(hop.link()).affinity);
         let suits = passes_via && groups.all(|groups| config.affinities().admit(groups));

@@ -86,8 +86,9 @@ impl Router {
         if via.is_empty() {
             return topology.shortest_path(self.id, tail, is_usable);
         }
-        let routers = via.iter().map(|stop| topology.find(stop)).chain([Some(tail)]);
-        let stops: Vec<_> = routers.map(|it| it.map(Stop::loose)).collect::<Option<_>>()?;
+        let stops =
+            via.iter().map(|stop| topology.find_stop(stop)).chain([Some(Stop::loose(tail))]);
+        let stops: Vec<_> = stops.collect::<Option<_>>()?;
         topology.path_through(self.id, &stops, is_usable)
     }
 

@@ -1,22 +1,10 @@
 //! Failing links and routers, and repairing them.
 
 use switchback_mpls::RouterId;
-use switchback_topology::{End, Hop};
+use switchback_topology::{Cut, End, Hop};
 
 use super::Harness;
 use super::node::{Input, interface_id};
-
-/// How a link fails.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Cut {
-    /// Both ends lose carrier.
-    Carrier,
-    /// Packets vanish both ways, and carrier stays.
-    Silent,
-    /// Packets vanish in the hop's direction only.
-    OneWay,
-}
 
 impl Harness {
     /// Fails a hop's link.
@@ -40,7 +28,7 @@ impl Harness {
     pub fn power_off(&mut self, id: RouterId, how: Cut) {
         let Some(node) = self.nodes.get_mut(&id) else { return };
         node.power_off();
-        node.is_dark = how == Cut::Carrier;
+        _ = if how == Cut::Carrier { self.dark.insert(id) } else { self.dark.remove(&id) };
         for hop in self.topology.leaving(id).to_vec() {
             self.signal_carrier(hop);
         }
@@ -60,7 +48,7 @@ impl Harness {
     }
 
     fn has_carrier(&self, hop: Hop) -> bool {
-        let is_lit = |end: &End| self.nodes.get(&end.router).is_some_and(|node| !node.is_dark);
+        let is_lit = |end: &End| !self.dark.contains(&end.router);
         self.cuts.get(&hop) != Some(&Cut::Carrier)
             && self.topology.link(hop.link()).ends.iter().all(is_lit)
     }

@@ -7,15 +7,15 @@
 mod faults;
 mod node;
 mod oam;
+mod queue;
 mod restart;
 mod trace;
 mod wire;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-pub use faults::Cut;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use rustc_hash::FxHashMap;
@@ -24,10 +24,12 @@ use switchback_mpls::{Deadlines, LabelPool, RouterId};
 use switchback_router::config::Config;
 use switchback_router::{Event, Router};
 use switchback_rsvp_te::Transmit;
+pub use switchback_topology::Cut;
 use switchback_topology::{Hop, Topology};
 pub use trace::{Fate, Trace};
 
 use self::node::{Input, Node};
+use self::queue::Queue;
 
 /// How the network behaves.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -84,9 +86,10 @@ pub struct Harness {
     rng: SmallRng,
     nodes: FxHashMap<RouterId, Node>,
     cuts: BTreeMap<Hop, Cut>,
-    /// What is on its way to a router, by time of arrival and then by order of sending.
-    inputs: BTreeMap<(Instant, u64), (RouterId, Input)>,
-    next_input: u64,
+    /// The routers whose links have no carrier, because they are off.
+    dark: BTreeSet<RouterId>,
+    /// What is on its way to a router.
+    inputs: Queue<(RouterId, Input)>,
     timers: Deadlines<RouterId>,
     log: Vec<Logged>,
     tap: Option<Tap>,
@@ -106,8 +109,8 @@ impl Harness {
             now: start,
             rng: SmallRng::seed_from_u64(seed),
             cuts: BTreeMap::new(),
-            inputs: BTreeMap::new(),
-            next_input: 0,
+            dark: BTreeSet::new(),
+            inputs: Queue::default(),
             timers: Deadlines::default(),
             log: Vec::new(),
             tap: None,
@@ -202,23 +205,22 @@ impl Harness {
     /// Lets one router take one input or timer, and says which and whether its forwarding changed.
     /// If nothing is due by `end`, the clock moves there instead.
     pub fn step(&mut self, end: Instant) -> Option<(RouterId, bool)> {
-        let input_at = self.inputs.first_key_value().map(|(&(at, _), _)| at);
+        let input_at = self.inputs.earliest();
         let next = input_at.into_iter().chain(self.timers.earliest()).min().filter(|&at| at <= end);
         self.now = self.now.max(next.unwrap_or(end));
         // What has arrived is read before a timer may declare it missing.
         let (id, input) = match next? {
-            at if Some(at) == input_at => self.inputs.pop_first()?.1,
+            at if Some(at) == input_at => self.inputs.pop()?,
             _ => (self.timers.pop_due(self.now)?, Input::Timeout),
         };
         let writes = self.nodes.get(&id)?.writes;
-        if self.deliver(id, input) {
-            self.drain(id);
+        if let Some(core) = self.deliver(id, input) {
+            self.drain_after(id, core);
         }
         Some((id, self.nodes.get(&id)?.writes != writes))
     }
 
     fn schedule(&mut self, after: Duration, to: RouterId, input: Input) {
-        self.next_input += 1;
-        self.inputs.insert((self.now + after, self.next_input), (to, input));
+        self.inputs.push(self.now + after, (to, input));
     }
 }

@@ -21,8 +21,6 @@ use super::{Harness, Logged};
 pub(super) struct Node {
     /// In the order of the hops that leave the router.
     pub(super) interfaces: Vec<Interface>,
-    /// Whether its links have no carrier, because it is off.
-    pub(super) is_dark: bool,
     /// Whether its kernel runs, with or without a daemon.
     pub(super) is_on: bool,
     pub(super) forwarder: Forwarder,
@@ -39,6 +37,17 @@ pub(super) struct Daemon {
     pub(super) detector: Detector,
     pub(super) oam: Oam,
     pub(super) labels: LabelPool,
+    /// When each [`Core`] is next due.
+    due: [Option<Instant>; 3],
+}
+
+/// A part of a daemon that takes input. Most of a run is BFD and probes that change nothing, so a
+/// core that has been given nothing is not asked what it has to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Core {
+    Detector,
+    Oam,
+    Router,
 }
 
 /// Something that reaches a host.
@@ -92,7 +101,6 @@ impl Node {
         let interfaces = topology.leaving(id).iter().map(interface).collect();
         Self {
             interfaces,
-            is_dark: false,
             is_on: false,
             forwarder: Forwarder::default(),
             writes: 0,
@@ -148,7 +156,8 @@ impl Harness {
     pub(super) fn launch(&mut self, config: Config) {
         let (id, now, seed) = (config.router_id, self.now, self.rng.random());
         let Some(node) = self.nodes.get_mut(&id) else { return };
-        (node.is_on, node.is_dark) = (true, false);
+        node.is_on = true;
+        self.dark.remove(&id);
         let labels = LabelPool::default();
         let detector = Detector::new(now, &config, &self.topology, seed);
         let oam = Oam::new(now, &config, &self.topology, seed);
@@ -160,7 +169,7 @@ impl Harness {
                 .for_each(|(key, old, _)| router.handle_inherited_entry(key, &old.action));
             router.handle_restart(now, &labels, &Vec::from_iter(node.stale.iter().copied()));
         }
-        node.daemon = Some(Box::new(Daemon { router, detector, oam, labels }));
+        node.daemon = Some(Box::new(Daemon { router, detector, oam, labels, due: [None; 3] }));
         for hop in self.topology.leaving(id).to_vec() {
             self.notice_carrier(hop);
             self.signal_carrier(hop);
@@ -168,17 +177,18 @@ impl Harness {
         self.drain(id);
     }
 
-    /// Says whether the daemon may have something to do.
-    pub(super) fn deliver(&mut self, id: RouterId, input: Input) -> bool {
-        let now = self.now;
-        let Some(node) = self.nodes.get_mut(&id) else { return false };
+    /// Says which core, if any, may now have something to do.
+    pub(super) fn deliver(&mut self, id: RouterId, input: Input) -> Option<Core> {
+        let (now, node) = (self.now, self.nodes.get_mut(&id)?);
         match (input, node.daemon.as_deref_mut()) {
-            (Input::Timeout, Some(Daemon { router, detector, oam, .. })) => {
+            (Input::Timeout, Some(Daemon { router, detector, oam, due, .. })) => {
                 let is_due = |deadline: Option<Instant>| deadline.is_some_and(|at| at <= now);
-                if is_due(detector.poll_timeout()) {
+                if is_due(due[Core::Detector as usize]) {
                     detector.handle_timeout(now);
-                } else if is_due(oam.poll_timeout()) {
+                    return Some(Core::Detector);
+                } else if is_due(due[Core::Oam as usize]) {
                     oam.handle_timeout(now);
+                    return Some(Core::Oam);
                 } else if is_due(router.poll_urgent_timeout()) {
                     router.handle_urgent_timeout(now);
                 } else {
@@ -186,49 +196,78 @@ impl Harness {
                 }
             }
             (Input::Packet(hop, packet), _) => return self.receive(hop, packet),
-            (Input::Carrier(hop), _) => self.notice_carrier(hop),
-            (Input::Write(change), Some(_)) => node.write(&change),
+            (Input::Carrier(hop), _) => {
+                self.notice_carrier(hop);
+                self.drain(id);
+                return None;
+            }
+            (Input::Write(change), Some(_)) => {
+                node.write(&change);
+                return None;
+            }
             (_, None) => {}
         }
-        true
+        Some(Core::Router)
     }
 
-    /// Does all that a router asks for, and sets its timer.
+    /// Does all that a daemon asks for, and sets its timer.
     pub(super) fn drain(&mut self, id: RouterId) {
+        self.drain_cores(id, [true; 3]);
+    }
+
+    /// The same, when only one of its cores has been given anything.
+    pub(super) fn drain_after(&mut self, id: RouterId, core: Core) {
+        self.drain_cores(id, [Core::Detector, Core::Oam, Core::Router].map(|other| other == core));
+    }
+
+    fn drain_cores(&mut self, id: RouterId, [detects, mut probes, mut routes]: [bool; 3]) {
         let now = self.now;
         let Some(mut daemon) = self.nodes.get_mut(&id).and_then(|node| node.daemon.take()) else {
             return self.timers.cancel(id);
         };
-        while let Some(liveness) = daemon.detector.poll_liveness() {
-            daemon.router.handle_liveness(now, liveness);
-        }
-        while let Some(link) = daemon.detector.poll_absence() {
-            daemon.router.handle_absence(now, link);
-        }
-        self.drain_oam(id, &mut daemon);
-        while let Some(output) = daemon.router.poll_output() {
-            match output {
-                Output::Oam(order) => daemon.oam.prober.handle_order(now, order),
-                output => self.apply(id, output),
+        if detects {
+            while let Some(liveness) = daemon.detector.poll_liveness() {
+                daemon.router.handle_liveness(now, liveness);
+                routes = true;
+            }
+            while let Some(link) = daemon.detector.poll_absence() {
+                daemon.router.handle_absence(now, link);
+                routes = true;
             }
         }
-        while let Some(transmit) = daemon.router.poll_transmit() {
-            self.send_rsvp(id, transmit);
+        if probes {
+            routes |= self.drain_oam(id, &mut daemon);
         }
-        while let Some(datagram) = daemon.detector.poll_transmit(now) {
-            self.send(id, datagram.interface, Packet::Bfd(datagram));
+        // An order may leave the prober with a finding, and that the router with more to do.
+        while std::mem::take(&mut routes) {
+            let mut is_ordered = false;
+            while let Some(output) = daemon.router.poll_output() {
+                match output {
+                    Output::Oam(order) => {
+                        daemon.oam.prober.handle_order(now, order);
+                        is_ordered = true;
+                    }
+                    output => self.apply(id, output),
+                }
+            }
+            while let Some(transmit) = daemon.router.poll_transmit() {
+                self.send_rsvp(id, transmit);
+            }
+            let deadlines = [daemon.router.poll_urgent_timeout(), daemon.router.poll_timeout()];
+            daemon.due[Core::Router as usize] = deadlines.into_iter().flatten().min();
+            routes = is_ordered && self.drain_oam(id, &mut daemon);
+            probes |= is_ordered;
         }
-        let Daemon { router, detector, oam, .. } = &*daemon;
-        match [
-            detector.poll_timeout(),
-            oam.poll_timeout(),
-            router.poll_urgent_timeout(),
-            router.poll_timeout(),
-        ]
-        .into_iter()
-        .flatten()
-        .min()
-        {
+        if probes {
+            daemon.due[Core::Oam as usize] = daemon.oam.poll_timeout();
+        }
+        if detects {
+            while let Some(datagram) = daemon.detector.poll_transmit(now) {
+                self.send(id, datagram.interface, Packet::Bfd(datagram));
+            }
+            daemon.due[Core::Detector as usize] = daemon.detector.poll_timeout();
+        }
+        match daemon.due.into_iter().flatten().min() {
             Some(at) if self.timers.get(id) == Some(at) => {}
             Some(at) => self.timers.set(id, at.max(now)),
             None => self.timers.cancel(id),

@@ -88,8 +88,9 @@ impl Harness {
         Ok(rows)
     }
 
-    /// Sends what the OAM cores have to send, and tells the router what they have found.
-    pub(super) fn drain_oam(&mut self, id: RouterId, daemon: &mut Daemon) {
+    /// Sends what the OAM cores have to send, and tells the router what they have found. Says whether
+    /// that was anything.
+    pub(super) fn drain_oam(&mut self, id: RouterId, daemon: &mut Daemon) -> bool {
         let (now, Oam { prober, inspector }) = (self.now, &mut daemon.oam);
         while let Some(transmit) = prober.poll_transmit(now) {
             match transmit {
@@ -97,8 +98,10 @@ impl Harness {
                 OamTransmit::Bdi { to, payload } => self.send_udp(id, to, payload),
             }
         }
+        let mut has_found = false;
         while let Some(finding) = prober.poll_finding() {
             daemon.router.handle_oam(now, finding);
+            has_found = true;
         }
         while let Some(packet) = prober.poll_unclaimed() {
             inspector.handle_unclaimed(packet, &NoLdp);
@@ -106,6 +109,7 @@ impl Harness {
         while let Some(output) = inspector.poll_output() {
             self.apply(id, output);
         }
+        has_found
     }
 
     pub(super) fn inject(&mut self, id: RouterId, injection: &Injection) {

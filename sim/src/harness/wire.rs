@@ -10,7 +10,7 @@ use switchback_rsvp_te::{Datagram, Route, Transmit};
 use switchback_topology::Hop;
 
 use super::Harness;
-use super::node::{Input, Packet, hop_of, interface_id};
+use super::node::{Core, Input, Packet, hop_of, interface_id};
 
 /// An IPv4 packet without options; `None` if the payload is too long for one.
 pub(super) fn ipv4(
@@ -59,19 +59,25 @@ impl Harness {
         else {
             return;
         };
-        let jitter = self.conditions.jitter.mul_f64(self.rng.random());
+        let (most, share) = (self.conditions.jitter, self.rng.random());
+        let jitter = if most.is_zero() { most } else { most.mul_f64(share) };
         let delay = self.topology.delay(&[hop]) + self.conditions.processing + jitter;
         self.schedule(delay, self.topology.to(hop).router, Input::Packet(hop, packet));
     }
 
-    /// Says whether the packet may have reached the daemon. Most are probes that only pass through.
-    pub(super) fn receive(&mut self, hop: Hop, packet: Packet) -> bool {
+    /// Says which core the packet may have reached. Most are probes that only pass through.
+    pub(super) fn receive(&mut self, hop: Hop, packet: Packet) -> Option<Core> {
         let (id, interface) =
             (self.topology.to(hop).router, interface_id(&self.topology, hop.reverse()));
         let is_local = |address| self.topology.owner(address) == Some(id);
         // A cut also loses what was already on the link.
         let carries = self.carries(hop);
-        let Some(node) = self.nodes.get_mut(&id).filter(|_| carries) else { return false };
+        let node = self.nodes.get_mut(&id).filter(|_| carries)?;
+        let core = match packet {
+            Packet::Rsvp(..) => Core::Router,
+            Packet::Bfd(_) | Packet::Refusal => Core::Detector,
+            Packet::Frame(_) | Packet::Udp(_) => Core::Oam,
+        };
         match (packet, &mut node.daemon) {
             (Packet::Rsvp(datagram, router_alert), Some(daemon))
                 if router_alert || is_local(datagram.destination) =>
@@ -101,18 +107,16 @@ impl Harness {
                     copies.into_iter().for_each(|copy| {
                         self.send(id, copy.next_hop.interface, Packet::Frame(copy.frame))
                     });
-                    return false;
+                    return None;
                 }
                 Verdict::Deliver { frame, .. } => {
-                    if let Some(datagram) = as_rsvp(&frame) {
-                        self.receive(hop, Packet::Rsvp(datagram, false));
-                    }
+                    return self.receive(hop, Packet::Rsvp(as_rsvp(&frame)?, false));
                 }
                 Verdict::Punt(punt) => self.receive_punt(id, &punt),
                 Verdict::Drop(_) => {}
             },
         }
-        true
+        Some(core)
     }
 
     /// Sends a datagram by the routes that the router has installed, or to a neighbour on a link.

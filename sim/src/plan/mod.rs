@@ -76,6 +76,9 @@ pub struct PlannedLsp {
     /// Why it is not protected against every failure.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub shortfall: Option<&'static str>,
+    /// The two routes by their links, which names cannot tell where links are parallel.
+    #[serde(skip)]
+    routes: [Vec<Hop>; 2],
 }
 
 /// One direction of a link.
@@ -139,17 +142,21 @@ impl Plan {
         let best = Search::best(&graph, &flows, failures.len(), &room, options);
 
         let names = |route: &[Hop]| topology.routers(route).map(|id| topology.name(id)).collect();
-        let lsp = |((demand, routed), backup): ((&Demand, &Routed), &Vec<usize>)| PlannedLsp {
-            name: demand.name.clone(),
-            from: topology.name(demand.from),
-            to: topology.name(demand.to),
-            bandwidth: megabits(demand.bandwidth),
-            working: names(&routed.routes[0]),
-            backup: names(&backup.iter().map(|&arc| graph.hops[arc]).collect::<Vec<_>>()),
-            shortfall: match backup.is_empty() && !routed.routes[1].is_empty() {
-                true => Some("no backup has room"),
-                false => routed.shortfall,
-            },
+        let lsp = |((demand, routed), arcs): ((&Demand, &Routed), &Vec<usize>)| {
+            let backup: Vec<_> = arcs.iter().map(|&arc| graph.hops[arc]).collect();
+            PlannedLsp {
+                name: demand.name.clone(),
+                from: topology.name(demand.from),
+                to: topology.name(demand.to),
+                bandwidth: megabits(demand.bandwidth),
+                working: names(&routed.routes[0]),
+                backup: names(&backup),
+                shortfall: match backup.is_empty() && !routed.routes[1].is_empty() {
+                    true => Some("no backup has room"),
+                    false => routed.shortfall,
+                },
+                routes: [routed.routes[0].clone(), backup],
+            }
         };
         let link = |(&hop, &spare): (&Hop, &u64)| PlannedLink {
             from: topology.name(topology.from(hop).router),

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use switchback_topology::import::Network;
+use switchback_topology::{Hop, Topology};
 use toml::toml;
 
 use super::Plan;
@@ -16,10 +17,11 @@ impl Plan {
     pub fn files(&self, network: &Network) -> BTreeMap<String, String> {
         let configurations = configuration::files(network, Some("shared-mesh"), |index, tunnel| {
             let Some(lsp) = self.lsps.get(index) else { return };
-            for (key, route) in [("via", &lsp.working), ("backup-via", &lsp.backup)] {
+            for (key, route) in ["via", "backup-via"].into_iter().zip(&lsp.routes) {
                 tunnel.remove(key);
                 // With the tail, so that a route of one link is given too.
-                tunnel.extend(route.get(1..).map(|onward| (key.into(), onward.to_vec().into())));
+                let stops: Vec<_> = route.iter().map(|&hop| stop(&network.topology, hop)).collect();
+                tunnel.extend((!stops.is_empty()).then(|| (key.into(), stops.into())));
             }
             if lsp.backup.is_empty() {
                 tunnel.insert("protection".into(), "reroute".into());
@@ -39,5 +41,14 @@ impl Plan {
             files.insert(format!("{name}.toml"), file.to_string());
         }
         files
+    }
+}
+
+/// Where a hop leads: the router, or its address on the link if another link leads there too.
+fn stop(topology: &Topology, hop: Hop) -> String {
+    let end = topology.to(hop);
+    match topology.parallel(hop).count() {
+        1 => topology.name(end.router),
+        _ => end.address.to_string(),
     }
 }

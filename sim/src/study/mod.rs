@@ -24,6 +24,10 @@ use self::setup::Setup;
 use self::snapshot::Snapshot;
 use self::trial::Trial;
 
+/// Setting up takes one core, so several schemes are set up side by side: as many as keep their
+/// routers and LSPs together below this, and so their memory to some hundreds of megabytes.
+const MOST_AT_ONCE: usize = 5000;
+
 /// Why a study could not be run.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -60,21 +64,32 @@ impl Study {
         progress: impl Fn(&str, usize) + Sync,
     ) -> Result<Self, Error> {
         let ended = AtomicUsize::new(0);
-        let run_scheme = |scheme: &String| {
-            let report =
-                |what: &str| progress(&format!("{scheme}: {what}"), ended.load(Ordering::Relaxed));
-            let (setup, harness) = Setup::converge(network, scheme, options, report)?;
-            let snapshot = Snapshot::new(harness);
-            let run_trial = |scenario: &Scenario| {
-                let result = snapshot.branch(|harness| Trial::run(harness, &setup, scenario));
-                ended.fetch_add(1, Ordering::Relaxed);
-                report(&scenario.name);
-                result.map_err(|cause| Error::Trial { scenario: scenario.name.clone(), cause })
-            };
-            let trials = scenarios.par_iter().map(run_trial).collect::<Result<_, _>>()?;
-            Ok(SchemeOutcome::new(scheme, &setup, scenarios, trials))
+        let report = |scheme: &str, what: &str| {
+            progress(&format!("{scheme}: {what}"), ended.load(Ordering::Relaxed));
         };
-        let schemes = options.schemes.iter().map(run_scheme).collect::<Result<_, _>>()?;
+        let set_up = |scheme: &String| {
+            Setup::converge(network, scheme, options, |what| report(scheme, what))
+        };
+        let size = network.demands.len() + network.topology.nodes().count();
+        let at_once = (MOST_AT_ONCE / size.max(1)).clamp(1, rayon::current_num_threads());
+        let mut schemes = Vec::new();
+        for batch in options.schemes.chunks(at_once) {
+            // Gathered whole, so that the error is the first scheme's on any number of cores.
+            for (scheme, ready) in
+                batch.iter().zip(batch.par_iter().map(set_up).collect::<Vec<_>>())
+            {
+                let (setup, harness) = ready?;
+                let snapshot = Snapshot::new(harness);
+                let run_trial = |scenario: &Scenario| {
+                    let result = snapshot.branch(|harness| Trial::run(harness, &setup, scenario));
+                    ended.fetch_add(1, Ordering::Relaxed);
+                    report(scheme, &scenario.name);
+                    result.map_err(|cause| Error::Trial { scenario: scenario.name.clone(), cause })
+                };
+                let trials = scenarios.par_iter().map(run_trial).collect::<Result<_, _>>()?;
+                schemes.push(SchemeOutcome::new(scheme, &setup, scenarios, trials));
+            }
+        }
         Ok(Self::new(network, options.seed, schemes))
     }
 }

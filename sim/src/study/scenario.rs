@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use switchback_topology::document::{Document, FileError, Invalid};
-use switchback_topology::{LinkId, Srlg, Topology, duration};
+use switchback_topology::{Srlg, Topology, duration};
 
 use crate::FailureKind;
 use crate::failure::Failure;
@@ -90,19 +90,13 @@ impl Scenario {
     }
 }
 
-fn between(topology: &Topology, link: LinkId) -> Vec<LinkId> {
-    let [a, b] = topology.link(link).ends.map(|end| end.router);
-    let hops = topology.leaving(a).iter().filter(|&&hop| topology.to(hop).router == b);
-    hops.map(|hop| hop.link()).collect()
-}
-
 /// One of several parallel links is told by an address.
 fn name(topology: &Topology, failure: Failure) -> String {
     match failure {
         Failure::Link(link) => {
             let ends = topology.link(link).ends;
             let [a, b] = ends.map(|end| topology.name(end.router));
-            match between(topology, link).len() {
+            match topology.parallel(link.forward()).count() {
                 1 => format!("link {a} - {b}"),
                 _ => format!("link {a} - {b} ({})", ends[0].address),
             }
@@ -132,7 +126,7 @@ fn find(topology: &Topology, target: Target) -> Result<Failure, String> {
             let link = hop
                 .ok_or_else(|| format!("no link joins {:?} and {:?}", names[0], names[1]))?
                 .link();
-            match between(topology, link).len() {
+            match topology.parallel(link.forward()).count() {
                 1 => Ok(Failure::Link(link)),
                 count => Err(format!(
                     "{count} links join these nodes: give an end by its address, such as {}",

@@ -25,6 +25,9 @@ const FIRST_DESTINATION: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 0);
 const BFD_START: Duration = Duration::from_secs(3);
 /// Set-up is over when nothing has happened for this long, which outlasts a replaced LSP.
 const CALM: Duration = Duration::from_millis(500);
+/// Tunnels that find no room go on trying, and write to tables as they do. That holds set-up open
+/// only this long after the last success.
+const PATIENCE: Duration = Duration::from_secs(2);
 const LEAST_QUIET: Duration = Duration::from_millis(10);
 const LONGEST_SETUP: Duration = Duration::from_mins(1);
 
@@ -114,9 +117,11 @@ impl<'a> Setup<'a> {
         sent.store(0, Ordering::Relaxed);
         configs.values().for_each(|config| harness.reconfigure(config.clone()));
 
-        let mut end = harness.elapsed() + CALM;
+        let [mut last_change, mut last_success] = [harness.elapsed(); 2];
         let mut up = 0;
-        while harness.elapsed() < end.min(LONGEST_SETUP) {
+        while harness.elapsed()
+            < (last_change + CALM).min(last_success + PATIENCE).min(LONGEST_SETUP)
+        {
             report(&format!("setting up, {up} LSPs so far"));
             let (until, mut changed) = (harness.now() + CALM / 50, false);
             while let Some((_, wrote)) = harness.step(until) {
@@ -124,8 +129,10 @@ impl<'a> Setup<'a> {
             }
             let events = harness.take_events();
             up += events.iter().filter(|logged| logged.event.kind == EventKind::TunnelUp).count();
-            if changed || events.iter().any(|logged| logged.event.kind != EventKind::TunnelDown) {
-                end = end.max(harness.elapsed() + CALM);
+            if events.iter().any(|logged| logged.event.kind != EventKind::TunnelDown) {
+                [last_change, last_success] = [harness.elapsed(); 2];
+            } else if changed {
+                last_change = harness.elapsed();
             }
         }
         harness.conditions = options.conditions;

@@ -130,7 +130,7 @@ impl<'a> Trial<'a> {
             let Demand { from, to, .. } = network.demands[index];
             let grow =
                 || network.topology.shortest_paths(from, |hop| !failed.contains(&hop.link()));
-            let is_cut_off = trees.entry(from).or_insert_with(grow).route_to(to).is_none();
+            let is_cut_off = !trees.entry(from).or_insert_with(grow).reaches(to);
             self.watches.entry(index).or_default().is_cut_off = is_cut_off;
             self.look_at(index);
         }

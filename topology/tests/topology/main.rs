@@ -71,6 +71,30 @@ fn an_update_keeps_the_state_of_links_that_stay_and_retires_the_rest() {
 }
 
 #[test]
+fn a_clone_shares_nothing_that_changes() {
+    let original = parse(TRIANGLE).unwrap();
+    let (mut cut, mut updated) = (original.clone(), original.clone());
+    cut.set_up(cut.hop_from("10.0.1.1".parse().unwrap()).unwrap().link(), false);
+    cut.update(&original);
+    updated.update(&parse(&TRIANGLE.replace("metric = 25", "metric = 1")).unwrap());
+    let routes = [original, cut, updated].map(|it| a_to_c(&it, Affinities::default()).unwrap());
+    assert_eq!(routes, ["abc", "ac", "ac"]);
+}
+
+#[test]
+fn a_tie_goes_to_fewer_hops_and_then_to_the_earlier_link() {
+    let twin = "[[link]]\na = { node = 'c', address = '10.0.4.2' }\nb = { node = 'a', address = '10.0.4.1' }";
+    let topology =
+        parse(&format!("{TRIANGLE}{twin}\nmetric = 25").replace("= 25", "= 20")).unwrap();
+    let [a, c] = ["a", "c"].map(|name| topology.find(name).unwrap());
+    let tree = topology.shortest_paths(a, |_| true);
+    let first = topology.hop_from("10.0.3.1".parse().unwrap()).unwrap();
+    assert_eq!((tree.route_to(c), tree.first_hop(c)), (Some(vec![first]), Some(first)));
+    assert_eq!((tree.route_to(a), tree.first_hop(a)), (Some(Vec::new()), None));
+    assert!(!topology.shortest_paths(a, |_| false).reaches(c));
+}
+
+#[test]
 fn errors_name_the_line_the_key_and_what_was_expected() {
     for (from, to, expected) in [
         (
