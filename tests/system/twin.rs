@@ -51,10 +51,14 @@ fn routes(lsps: &Value, working: &str) -> Value {
         .collect()
 }
 
-/// What is reserved or set aside on each link in each direction, in Mbit/s.
-fn real_capacity(lab: &Lab) -> Result<Value> {
+/// What is reserved, or set aside too.
+const RESERVED: &[&str] = &["reserved"];
+const HELD: &[&str] = &["reserved", "shared"];
+
+/// The sum of some columns on each link in each direction, in Mbit/s.
+fn real_capacity(lab: &Lab, columns: &[&str]) -> Result<Value> {
     let entry = |(router, row): &(String, Value)| {
-        let total = number(&row["reserved"]) + number(&row["shared"]);
+        let total: f64 = columns.iter().map(|&column| number(&row[column])).sum();
         (format!("{}{}", json!(router), row["neighbor"]), total / 1e6)
     };
     Ok(show_all(lab, "capacity")?.iter().map(entry).collect())
@@ -107,15 +111,18 @@ fn the_simulator_and_the_daemons_choose_and_reserve_alike() -> Result<()> {
             backups.iter().filter(|(_, row)| row["state"] == "up").map(|(_, row)| &row["route"]),
         ))
     })?;
-    wait_for("reservations", &capacity(&simulated["capacity"], "held"), || real_capacity(&lab))?;
+    wait_for("reservations", &capacity(&simulated["capacity"], "held"), || {
+        real_capacity(&lab, HELD)
+    })?;
     lab.cut("b", "c", Cut::Carrier)?;
 
-    // The simulator gives each link's most, and so does this.
+    // The simulator gives each link's most, and so does this. What is set aside anew is for a
+    // further failure, and does not count.
     let mut most: BTreeMap<String, f64> =
         serde_json::from_value(capacity(&simulated["capacity"], "held"))?;
     let expected = capacity(&simulated["capacity"], "spare");
     wait_until(&format!("the daemons have reserved {expected}"), || {
-        let now = real_capacity(&lab)?;
+        let now = real_capacity(&lab, RESERVED)?;
         most.iter_mut().for_each(|(link, most)| *most = most.max(number(&now[link])));
         ensure!(json!(most) == expected, "they have {most:?}");
         Ok(true)
@@ -146,7 +153,7 @@ fn daemons_signal_a_plan_as_given() -> Result<()> {
     lab.start_all(BINARY)?;
 
     wait_for("routes", &routes(&plan["lsps"], "working"), || real_routes(&lab))?;
-    wait_for("reservations", &capacity(&plan["links"], "spare"), || real_capacity(&lab))?;
+    wait_for("reservations", &capacity(&plan["links"], "spare"), || real_capacity(&lab, HELD))?;
     let traffic = lab.traffic("h1", "h2", Duration::from_millis(1))?;
     lab.cut("d", "e", Cut::Carrier)?;
     lab.wait_for("a", "tunnels", |tunnels| {
