@@ -143,15 +143,17 @@ impl Router {
 
     pub(crate) fn on_notice(&mut self, from: NextHop, objects: &[Private]) {
         let Some(hop) = self.ports.get(&from.interface).and_then(|port| port.hop) else { return };
-        for object in objects.iter().filter(|object| object.is(objects::NOTICE)) {
-            let Ok(notice) = Notice::decode(&object.data) else {
-                self.network.bad_notices += 1;
-                continue;
-            };
-            let origins =
-                self.network.flood.handle_notice(self.now, &self.network.topology, hop, notice);
-            self.take_news(origins);
-        }
+        let mut notices = objects.iter().filter(|object| object.is(objects::NOTICE));
+        let Some(Private { data, .. }) = notices.next() else { return };
+        // Each notice, and each report in one, costs work that a switchover may be waiting behind.
+        let is_small = data.len() <= Notice::LONGEST && notices.next().is_none();
+        let Some(Ok(notice)) = is_small.then(|| Notice::decode(data)) else {
+            self.network.bad_notices += 1;
+            return;
+        };
+        let origins =
+            self.network.flood.handle_notice(self.now, &self.network.topology, hop, notice);
+        self.take_news(origins);
     }
 
     pub(crate) fn send_notices(&mut self) {

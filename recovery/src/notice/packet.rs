@@ -83,6 +83,9 @@ pub struct Class {
 }
 
 impl Notice {
+    /// The longest wire form that is taken from a neighbour.
+    pub const LONGEST: usize = 8 + super::LARGEST_NOTICE;
+
     /// Appends the wire form.
     pub fn encode(&self, out: &mut impl BufMut) {
         out.put_u16(if self.wants_all { WANTS_ALL } else { 0 });

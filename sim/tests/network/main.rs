@@ -7,6 +7,7 @@ mod facility;
 mod forwarding;
 mod gmpls;
 mod integrity;
+mod limits;
 mod net;
 mod notices;
 mod oam;
