@@ -66,7 +66,9 @@ pub(super) fn run(input: &[u8]) -> bool {
                 [sink.poll_timeout(), egress.poll_timeout(), Some(source.poll_timeout())];
             deadlines.into_iter().flatten().min()
         });
-        assert_eq!([near, far], [sink.fault(), source.fault()].map(|it| it.map(|it| it.defect)));
+        assert_eq!(near, sink.fault().map(|fault| fault.defect));
+        // A source tells of a change from one defect to another only once a second.
+        assert_eq!(far.is_some(), source.fault().is_some());
     }
     is_heard
 }
@@ -76,7 +78,7 @@ fn follow(defect: &mut Option<Defect>, events: impl FnMut() -> Option<Event>) {
     for event in std::iter::from_fn(events) {
         match event {
             Event::Raised(fault) => *defect = Some(fault.defect),
-            Event::Cleared(last) => assert_eq!(defect.take(), Some(last)),
+            Event::Cleared(_) => assert!(defect.take().is_some(), "nothing was raised"),
             Event::Unavailable | Event::Available => {}
         }
     }
