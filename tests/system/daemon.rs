@@ -2,8 +2,10 @@
 
 use std::fs;
 use std::io::{Read, Write};
+use std::net::TcpStream;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::Result;
 use switchback_lab::{Lab, Network, wait_until};
@@ -155,6 +157,61 @@ fn bad_requests_get_errors_and_the_daemon_carries_on() -> Result<()> {
     }
     let unknown = lab.cli("r1", "show tunnels absent").unwrap_err();
     assert_mentions(&unknown.to_string(), &["nothing here is named \"absent\""]);
+    Ok(())
+}
+
+/// What a peer says before it hangs up or resets the connection.
+fn last_words(mut stream: impl Read) -> String {
+    let mut words = Vec::new();
+    _ = stream.read_to_end(&mut words);
+    String::from_utf8_lossy(&words).into()
+}
+
+#[test]
+fn the_control_socket_limits_its_clients_and_lets_go_of_silent_ones() -> Result<()> {
+    let mut lab = lone_router("")?;
+    lab.start_all(BINARY)?;
+    let connect = || UnixStream::connect(lab.socket_path("r1"));
+    let silent = connect()?;
+    silent.set_read_timeout(Some(Duration::from_mins(1)))?;
+    assert_mentions(&last_words(silent), &["no request came"]);
+
+    let follow = |_| {
+        let mut stream = connect()?;
+        writeln!(stream, r#"{{"show": {{"events": {{"name": null, "follow": true}}}}}}"#)?;
+        Ok(stream)
+    };
+    let mut followers = (0..128).map(follow).collect::<Result<Vec<_>>>()?;
+    let refusal = lab.cli("r1", "show tunnels").unwrap_err().to_string();
+    assert_mentions(&refusal, &["128 commands are running already"]);
+    followers.pop();
+    wait_until("a place is free", || Ok(lab.cli("r1", "show tunnels").is_ok()))
+}
+
+#[test]
+fn the_metrics_listener_limits_its_clients_and_their_requests() -> Result<()> {
+    let mut lab = lone_router("")?;
+    lab.start_all(BINARY)?;
+    let connect = |count| -> Result<Vec<_>> {
+        let one = |_| {
+            let stream = TcpStream::connect("127.0.0.1:9755")?;
+            stream.set_read_timeout(Some(Duration::from_mins(1)))?;
+            Ok(stream)
+        };
+        lab.node("r1")?.enter(|| (0..count).map(one).collect())?
+    };
+    let mut silent = connect(17)?;
+    assert_mentions(
+        &last_words(silent.remove(16)),
+        &["503", "16 clients are being served already"],
+    );
+    for mut stream in silent {
+        assert_eq!(stream.read(&mut [0])?, 0, "a silent client is dropped");
+    }
+    let mut wordy = connect(1)?.remove(0);
+    wordy.write_all(format!("GET /metrics HTTP/1.1\r\nA: {}", "a".repeat(16 * 1024)).as_bytes())?;
+    assert_mentions(&last_words(wordy), &["431"]);
+    assert_mentions(&lab.metrics("r1")?, &["switchback_rsvp_lsps 0"]);
     Ok(())
 }
 

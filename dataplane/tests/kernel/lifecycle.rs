@@ -2,6 +2,8 @@
 
 use aya::programs::{SchedClassifier, TcAttachType};
 use switchback_dataplane::{Error, preflight};
+use switchback_mpls::fib::{Entry, GroupId, Leg, Selection};
+use switchback_mpls::{ClassMap, Dscp, NextHop};
 
 use super::*;
 
@@ -177,5 +179,36 @@ fn a_restart_may_move_to_tcx_and_back_and_a_clean_stop_leaves_nothing_there() ->
     ring.transfer("h1")?;
     ring.plane("r2").close()?;
     assert!(matches!(attached()?, (None | Some(0), 0)));
+    Ok(())
+}
+
+#[test]
+fn each_shared_table_holds_what_is_stated_and_then_says_that_it_is_full() -> Result<()> {
+    let mut network = Network::new();
+    network.router("r1");
+    let lab = Lab::build(network)?;
+    let mut options = Options::default();
+    options.max_labels = 1 << 15;
+    let plane = open(lab.node("r1")?, &options)?;
+    let interface = index(lab.node("r1")?, "lo")?;
+    let next_hop = |n: u32| NextHop { interface, address: (0x7F01_0000 + n).to_be_bytes().into() };
+    let with_map = |n: u32| {
+        let mut entry = Entry::from(Action::Pop);
+        let behaviour = |exp: usize| (n >> exp & 1 == 1).then_some(Dscp::EF);
+        entry.classes = Some(ClassMap::e_lsp(std::array::from_fn(behaviour)));
+        entry
+    };
+    let install = |n: u32, entry| Change::Install(incoming(16 + n), entry);
+    let tables: [(u32, &dyn Fn(u32) -> Change); 4] = [
+        (255, &|n| install(n, with_map(n))),
+        (4096, &|n| install(n, Leg::to_neighbor(label(16), next_hop(n)).into())),
+        (16_384, &|n| install(n, Action::Deduplicate { sequence: GroupId(n), window: 8 }.into())),
+        (options.max_labels / 4, &|n| Change::Select(GroupId(n), Selection::Protection)),
+    ];
+    for (size, change) in tables {
+        (0..size).try_for_each(|n| plane.apply(&change(n)))?;
+        let beyond = plane.apply(&change(size));
+        assert!(matches!(beyond, Err(Error::Full(_))), "after {size}: {beyond:?}");
+    }
     Ok(())
 }

@@ -124,3 +124,20 @@ fn a_missing_fragment_is_reported_only_for_our_protocols() {
         [fragment(46, 1, 800, false, &[0; 80]), fragment(17, 2, 0, true, &udp(53, &[0; 80]))];
     assert_eq!(outline(&frames), json!([[1, "the capture lacks an IP fragment of this message"]]));
 }
+
+#[test]
+fn so_much_may_wait_unfinished_and_then_the_oldest_is_reported() {
+    let reported_after = |frames: Vec<Vec<u8>>| {
+        let file = pcap(RAW, &frames);
+        let mut decoder = Decoder::new(&file[..]).unwrap();
+        assert!(decoder.next().unwrap().unwrap().message.error.is_some());
+        decoder.summary().frames
+    };
+    assert_eq!(
+        reported_after((0..200).map(|id| fragment(46, id, 0, true, &[0; 8])).collect()),
+        129
+    );
+    // The eighteenth takes the stream past 1 MiB.
+    let beyond_a_hole = (1..30).map(|n| segment(60_000 * n, &[0; 60_000]));
+    assert_eq!(reported_after([syn(0)].into_iter().chain(beyond_a_hole).collect()), 1 + 18);
+}

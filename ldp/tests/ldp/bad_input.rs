@@ -226,3 +226,44 @@ fn notifications_that_cost_a_walk_are_paced_too() {
     })));
     assert!(!puppet.node.speaker.wants_input(puppet.connection.unwrap()));
 }
+
+#[test]
+fn a_neighbour_has_128_adjacencies() {
+    let mut puppet = Puppet::operational(|config| config.accept_targeted = true);
+    let targeted = hello(0, HelloParameters::TARGETED | HelloParameters::REQUEST, []);
+    for n in 0..130 {
+        let (source, destination) = (host(n).ip(), id(1).0.into());
+        puppet.datagram(Arrival { source, destination, ..arrival() }, &targeted);
+    }
+    assert_eq!(puppet.node.speaker.adjacencies(puppet.now).len(), 128);
+    assert_eq!(puppet.node.discarded("too-many-adjacencies"), 3);
+}
+
+#[test]
+fn a_neighbour_has_65536_addresses() {
+    let mut puppet = Puppet::operational(|_| {});
+    for batch in 0..66 {
+        let addresses = (0..1000).map(|n| host(1000 * batch + n).ip()).collect();
+        let list = Value::AddressList(AddressFamily::IPV4, addresses);
+        puppet.write(&pdu([Message::new(MessageType::ADDRESS, 1, [list])]));
+    }
+    assert_eq!(puppet.view().addresses.len(), 65_536);
+    assert_eq!(puppet.node.discarded("too-many-addresses"), 66_001 - 65_536);
+}
+
+#[test]
+fn labels_are_released_once_a_neighbours_unknown_tlvs_take_128_mib() {
+    const SIZE: usize = 4000;
+    let mut puppet = Puppet::operational(|_| {});
+    let value = Value::Opaque(TlvType(0x3ABC), vec![0; SIZE].into());
+    let unknown = Tlv { ignorable: true, forward: true, value };
+    let is_released = |n| {
+        let mut mapping = Message::new(MessageType::LABEL_MAPPING, n, [fec(host(n)), label(100)]);
+        mapping.tlvs.push(unknown.clone());
+        puppet.write(&pdu([mapping]));
+        statuses(&puppet.read()) == [StatusCode::NO_LABEL_RESOURCES]
+    };
+    let held = (0..40_000).position(is_released).unwrap();
+    assert!((120..128).contains(&((held * SIZE) >> 20)), "{held} were held");
+    assert!(puppet.is_up());
+}

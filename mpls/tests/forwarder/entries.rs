@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use switchback_mpls::Payload;
-use switchback_mpls::fib::{Action, GroupId, Selection};
+use switchback_mpls::fib::{Action, GroupId, InvalidEntry, Selection};
 use switchback_mpls::forwarder::{DropReason, Probe, PuntReason};
 
 use super::*;
@@ -172,4 +172,16 @@ fn packet_one_plus_one_delivers_whichever_copy_comes_first() {
         assert_eq!(tail.receive(CORE, &copies[1 - first]), Verdict::Drop(DropReason::Duplicate));
     }
     assert!(head.entries().all(|(.., counters)| counters.packets == 4));
+}
+
+#[test]
+fn an_entry_with_more_labels_than_its_next_hops_leave_room_for_is_refused() {
+    for (legs, most) in [(1, 12), (8, 2)] {
+        let check = |depth| {
+            let leg = Leg { labels: (0..depth).map(|_| label(100)).collect(), ..leg(100) };
+            Entry::from(Action::Forward(vec![leg; legs].into())).check(TUNNEL)
+        };
+        assert_eq!(check(most), Ok(()));
+        assert_eq!(check(most + 1), Err(InvalidEntry::TooManyLabels { legs, most }));
+    }
 }

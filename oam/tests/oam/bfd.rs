@@ -288,3 +288,13 @@ fn digests_match_values_computed_elsewhere() {
         assert_eq!(session.handle_datagram(now, TTL, &hex::decode(packet).unwrap()), Ok(()));
     }
 }
+
+#[test]
+fn a_secret_longer_than_its_method_allows_is_refused() {
+    for (method, most) in [(AuthType::SIMPLE, 16), (AuthType::MD5, 16), (AuthType::SHA1, 20)] {
+        let of = |length| Authentication::new(method, vec![Key { id: 1, secret: vec![7; length] }]);
+        assert!(of(most).is_ok());
+        let expected = format!("expected 1 to {most} octets in the secret of key 1");
+        assert_eq!(of(most + 1).unwrap_err().to_string(), expected);
+    }
+}

@@ -212,3 +212,13 @@ fn a_silence_that_the_igp_explains_raises_no_alarm_until_it_no_longer_does() {
     bench.explained = false;
     assert_eq!(bench.run(20, &[1]), ["8s #2 dLOCV", "8s #2 Unavailable"]);
 }
+
+#[test]
+fn an_egress_follows_4096_streams_and_accepts_the_probes_of_more() {
+    let now = Instant::now();
+    let mut egress = Egress::new(now, expecting(fec(1)), ms(0));
+    for lsp in 0..4100 {
+        assert!(egress.handle_pdu(now, &Pdu::FecCv { ttsi: ttsi(lsp), filter: fec(1) }));
+    }
+    assert_eq!(egress.ingresses().count(), 4096);
+}
