@@ -5,10 +5,11 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use switchback_daemon::control::{Name, RsvpSubject, Subject};
 use switchback_lab::{Cut, Lab, pause, wait_until};
 
 use crate::common::{self, WORKING, percentile};
-use crate::{ENDS, HOSTS, PACE, SEGMENT, protected_ring, reserved, wait_for_reserved};
+use crate::{ENDS, HOSTS, PACE, SEGMENT, protected_ring, reserved, total, wait_for_reserved};
 
 const BURST: u32 = 10_000;
 
@@ -40,8 +41,9 @@ fn once(lab: &mut Lab, kind: Cut) -> Result<Duration> {
     while_watched(lab, || {
         wait_until("the burst is under way", || Ok(reserved(lab)? > BURST / 10))?;
         lab.cut("r2", "r3", kind)?;
-        let up = lab.show("r3", "rsvp neighbors")?;
-        ensure!(lsps_received(&up) < u64::from(BURST), "the burst was over before the cut");
+        let neighbors = Subject::Rsvp(RsvpSubject::Neighbors(Name::default()));
+        let received = total(lab, "r3", neighbors, "lsps_in")?;
+        ensure!(received < u64::from(BURST), "the burst was over before the cut");
         Ok(pause(Duration::from_secs(1))?)
     })?;
     let outage = traffic.finish()?.outage;
@@ -56,10 +58,6 @@ fn once(lab: &mut Lab, kind: Cut) -> Result<Duration> {
     lab.wait_until_protected(&WORKING)?;
     pause(Duration::from_secs(1))?;
     Ok(outage)
-}
-
-fn lsps_received(neighbors: &serde_json::Value) -> u64 {
-    neighbors.as_array().into_iter().flatten().filter_map(|it| it["lsps_in"].as_u64()).sum()
 }
 
 /// Does some work while each router of the route is asked, over and over, for all that it knows.

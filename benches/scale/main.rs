@@ -10,6 +10,7 @@ mod outage;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use switchback_daemon::control::{self, Name, Request, Subject};
 use switchback_lab::{Lab, Network, catch_interrupts, pause};
 
 /// The time between numbered packets.
@@ -46,12 +47,20 @@ fn protected_ring(tunnels: u32) -> Result<Lab> {
     Ok(lab)
 }
 
+/// The sum of a column of `show`. It asks through the socket, since a process for each poll would
+/// take a good part of the machine.
+fn total(lab: &Lab, router: &str, subject: Subject, column: &str) -> Result<u64> {
+    let mut sum = 0;
+    control::send(&lab.socket_path(router), &Request::Show(subject), |row| {
+        sum += row[column].as_u64().with_context(|| format!("{row} has no {column}"))?;
+        Ok(())
+    })?;
+    Ok(sum)
+}
+
 /// How many numbered tunnels hold their kilobit at the head. Asking costs the same for any number.
 fn reserved(lab: &Lab) -> Result<u32> {
-    let links = lab.show("r1", "capacity")?;
-    let links = links.as_array().context("the links are not a list")?;
-    Ok((links.iter().filter_map(|link| link["reserved"].as_u64()).sum::<u64>() / 1000)
-        .try_into()?)
+    Ok((total(lab, "r1", Subject::Capacity(Name::default()), "reserved")? / 1000).try_into()?)
 }
 
 fn wait_for_reserved(lab: &Lab, count: u32) -> Result<()> {
