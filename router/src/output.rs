@@ -36,7 +36,7 @@ pub enum Output {
 #[derive(Debug, Default)]
 pub(crate) struct Outbox {
     queue: VecDeque<Output>,
-    entries: BTreeMap<Key, Entry>,
+    entries: BTreeMap<Key, Box<Entry>>,
     /// The prefixes that enter this router's tunnels. They are many, and need no whole entry each.
     steered: BTreeMap<IpNetwork, TunnelId>,
     /// The groups that are not on their working legs.
@@ -70,7 +70,7 @@ impl Outbox {
     }
 
     pub(crate) fn entry(&self, key: Key) -> Option<&Entry> {
-        self.entries.get(&key)
+        self.entries.get(&key).map(Box::as_ref)
     }
 
     pub(crate) fn steered(&self, prefix: IpNetwork) -> Option<TunnelId> {
@@ -98,7 +98,7 @@ impl Outbox {
         }
         match entry {
             Some(entry) => {
-                self.entries.insert(key, entry.clone());
+                self.entries.insert(key, Box::new(entry.clone()));
                 self.change(Change::Install(key, entry));
             }
             None => {

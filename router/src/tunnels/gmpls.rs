@@ -16,7 +16,7 @@ impl Tunnel {
 impl Router {
     /// Puts a tunnel's status in the Paths of the LSPs that it has (RFC 3473 §7.2).
     pub(super) fn signal_admin_status(&mut self, tunnel: &Tunnel) {
-        for instance in tunnel.current.iter().chain(&tunnel.candidate) {
+        for instance in tunnel.instances() {
             let status = Vec::from_iter(tunnel.config.signalling.admin_status.object());
             let classes = &[Class::ADMIN_STATUS];
             if let Err(error) = self.speaker.set_objects(self.now, instance.lsp, classes, status) {

@@ -16,8 +16,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Bound;
 use std::time::{Duration, Instant};
 
-use switchback_mpls::Deadlines;
 use switchback_mpls::fib::TunnelId;
+use switchback_mpls::{Deadlines, RouterId};
 use switchback_recovery::selector::Side;
 use switchback_rsvp_te::LspId;
 use switchback_topology::Hop;
@@ -43,7 +43,7 @@ pub(crate) struct Tunnel {
     /// The LSP that carries its traffic.
     pub(crate) current: Option<Instance>,
     /// The LSP that is to take over.
-    pub(crate) candidate: Option<Instance>,
+    pub(crate) candidate: Option<Box<Instance>>,
     /// Whether `current` was signalled for an older configuration, or has been repaired locally.
     is_outdated: bool,
     /// The hops that have refused it since it last came up.
@@ -55,6 +55,11 @@ pub(crate) struct Tunnel {
 }
 
 impl Tunnel {
+    /// Its LSPs, the one that carries the traffic first.
+    fn instances(&self) -> impl Iterator<Item = &Instance> {
+        self.current.iter().chain(self.candidate.as_deref())
+    }
+
     fn is_protection(&self) -> bool {
         matches!(self.part, Part::Side(_, Side::Protection))
     }
@@ -115,7 +120,7 @@ pub(crate) struct Tunnels {
     by_id: BTreeMap<TunnelId, Box<Tunnel>>,
     pairs: BTreeMap<TunnelId, Box<Pair>>,
     /// Whole tunnels and pairs.
-    by_name: BTreeMap<String, TunnelId>,
+    by_name: BTreeMap<Box<str>, TunnelId>,
     by_lsp: BTreeMap<LspId, TunnelId>,
     timers: Deadlines<Timer>,
     /// The tunnels that are waiting to be routed, as a queue and as a set.
@@ -123,6 +128,8 @@ pub(crate) struct Tunnels {
     queued: BTreeSet<TunnelId>,
     candidates: usize,
     plans: PlanCache,
+    /// The cost of the shortest route to each tail asked about since the network last changed.
+    distances: BTreeMap<RouterId, Option<u64>>,
     generation: u32,
     /// The next tunnel of the configuration to load.
     loading: Option<usize>,
@@ -142,6 +149,7 @@ impl Tunnels {
     /// Starts looking at each tunnel again, because the network has changed.
     pub(crate) fn review(&mut self) {
         self.plans.clear();
+        self.distances.clear();
         self.reviewing = Some(Bound::Unbounded);
     }
 
@@ -267,7 +275,7 @@ impl Router {
             true => self.load_pair(known, config.clone()),
             false => self.load_part(known, Part::Whole, config),
         };
-        self.tunnels.by_name.insert(name, id);
+        self.tunnels.by_name.insert(name.into(), id);
     }
 
     fn load_part(

@@ -119,11 +119,7 @@ impl Router {
         let Some(sides) = self.tunnels.pair(id).map(|pair| pair.sides) else { return };
         for (side, part) in Side::BOTH.into_iter().zip(sides) {
             let (wanted, instruction) = self.side_objects(Part::Side(id, side));
-            let instances = self
-                .tunnels
-                .get(part)
-                .into_iter()
-                .flat_map(|part| part.current.iter().chain(&part.candidate));
+            let instances = self.tunnels.get(part).into_iter().flat_map(Tunnel::instances);
             for lsp in instances.map(|instance| instance.lsp).collect::<Vec<_>>() {
                 let Some(signalled) = self.speaker.lsp(lsp) else { continue };
                 let is_same = CLASSES

@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use ipnetwork::IpNetwork;
 use rand::RngExt;
+use switchback_mpls::RouterId;
 use switchback_mpls::fib::{Entry, Key, TunnelId};
 use switchback_recovery::selector::Side;
 use switchback_rsvp_te::packet::{
     Affinities, Class, ErrorSpec, Priorities, Private, Problem, SessionAttribute,
 };
 use switchback_rsvp_te::{Error, LspId, Request};
-use switchback_topology::Diversity;
+use switchback_topology::{Diversity, Hop};
 
 use super::{Configured, Instance, Part, Plan, Timer, Tunnel};
 use crate::config::{Protection, TunnelConfig};
@@ -67,7 +68,7 @@ impl Router {
                 }
                 self.tunnels.by_lsp.insert(lsp, id);
                 self.tunnels.candidates += 1;
-                tunnel.candidate = Some(Instance { lsp, plan });
+                tunnel.candidate = Some(Box::new(Instance { lsp, plan }));
                 let wait = (SETUP_TIME * (tunnel.failures + 1)).min(SLOWEST_RETRY);
                 self.tunnels.timers.set(Timer::Tunnel(id), self.now + wait);
             }
@@ -85,16 +86,14 @@ impl Router {
         }
         let Some(&id) = self.tunnels.by_lsp.get(&lsp) else { return };
         self.with_tunnel(id, |router, id, tunnel| {
-            let is = |instance: &Option<Instance>| {
-                instance.as_ref().is_some_and(|instance| instance.lsp == lsp)
-            };
+            let is = |instance: Option<&Instance>| instance.is_some_and(|it| it.lsp == lsp);
             let signalled = router.speaker.lsp(lsp);
-            if is(&tunnel.candidate) && entry.is_some() {
+            if is(tunnel.candidate.as_deref()) && entry.is_some() {
                 router.outbox.write(Key::Tunnel(id), entry);
                 router.take_over(id, tunnel);
-            } else if is(&tunnel.current) && signalled.is_some_and(|lsp| lsp.is_up()) {
+            } else if is(tunnel.current.as_ref()) && signalled.is_some_and(|lsp| lsp.is_up()) {
                 router.outbox.write(Key::Tunnel(id), entry);
-            } else if is(&tunnel.current) {
+            } else if is(tunnel.current.as_ref()) {
                 let why = signalled.and_then(|lsp| lsp.down_reason()).map(|why| why.to_string());
                 let why = why.unwrap_or_else(|| "its deletion was asked for downstream".into());
                 router.drop_current(id, tunnel, &why);
@@ -107,9 +106,7 @@ impl Router {
         let Some(&id) = self.tunnels.by_lsp.get(&lsp) else { return };
         self.with_tunnel(id, |router, id, tunnel| {
             let topology = &router.network.topology;
-            let Some(instance) =
-                tunnel.current.iter().chain(&tunnel.candidate).find(|instance| instance.lsp == lsp)
-            else {
+            let Some(instance) = tunnel.instances().find(|instance| instance.lsp == lsp) else {
                 return;
             };
             let calls_for_move =
@@ -169,6 +166,9 @@ impl Router {
             self.tunnels.enqueue(id);
         } else if let Some(current) = &mut tunnel.current {
             self.replan_segments(&tunnel.config, current);
+            if self.tunnels.timers.get(Timer::Tunnel(id)).is_none() {
+                self.schedule_reoptimization(id, tunnel);
+            }
         }
     }
 
@@ -255,7 +255,7 @@ impl Router {
         self.tunnels.candidates -= 1;
         let route = self.route_names(&new.plan.route).join(" ");
         self.watch_tunnel(id, &tunnel.config, new.lsp);
-        let kind = match tunnel.current.replace(new) {
+        let kind = match tunnel.current.replace(*new) {
             Some(old) => {
                 self.tunnels.by_lsp.remove(&old.lsp);
                 let drained = self.now + DRAIN_TIME + self.network.topology.delay(&old.plan.route);
@@ -374,14 +374,26 @@ impl Router {
             (tunnel.failures.saturating_add(1).min(1000), Some(why));
     }
 
+    /// A tunnel that is on a shortest route needs no search until the network changes, so a router
+    /// at rest does no work for it.
     fn schedule_reoptimization(&mut self, id: TunnelId, tunnel: &Tunnel) {
-        match tunnel.config.reoptimize {
-            Duration::ZERO => self.tunnels.timers.cancel(Timer::Tunnel(id)),
-            period => self.tunnels.timers.set(
-                Timer::Tunnel(id),
-                self.now + period.mul_f64(self.rng.random_range(0.75..1.0)),
-            ),
+        let TunnelConfig { to, reoptimize, .. } = *tunnel.config;
+        let is_best = tunnel.part == Part::Whole
+            && tunnel.current.as_ref().is_some_and(|it| self.is_shortest(to, &it.plan.route));
+        if is_best || reoptimize.is_zero() {
+            return self.tunnels.timers.cancel(Timer::Tunnel(id));
         }
+        let wait = reoptimize.mul_f64(self.rng.random_range(0.75..1.0));
+        self.tunnels.timers.set(Timer::Tunnel(id), self.now + wait);
+    }
+
+    /// Whether no route to a tail costs less than this one, under any constraints.
+    fn is_shortest(&mut self, tail: RouterId, route: &[Hop]) -> bool {
+        let topology = &self.network.topology;
+        let search =
+            || topology.shortest_path(self.id, tail, |_| true).map(|it| topology.cost(&it));
+        let least = self.tunnels.distances.entry(tail).or_insert_with(search);
+        least.is_none_or(|least| topology.cost(route) <= least)
     }
 
     fn request(&self, id: TunnelId, tunnel: &Tunnel, plan: &Plan) -> Request {

@@ -65,7 +65,7 @@ pub struct Lsp {
     /// The Path as it is to be sent on, less what each hop writes for itself.
     pub(crate) path: Stored,
     pub(crate) traits: Traits,
-    pub(crate) upstreams: SmallVec<[Upstream; 1]>,
+    pub(crate) upstreams: Vec<Upstream>,
     pub(crate) working: Option<Downstream>,
     pub(crate) detour: Option<Box<Bypass>>,
     pub(crate) in_label: Option<Label>,
@@ -244,7 +244,7 @@ impl Lsp {
             sender,
             path: Stored::default(),
             traits: Traits::default(),
-            upstreams: SmallVec::new(),
+            upstreams: Vec::new(),
             working: None,
             detour: None,
             in_label: None,

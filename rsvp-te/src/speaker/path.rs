@@ -178,6 +178,7 @@ impl Local {
         if known.is_none() {
             self.drop_upstream(lsp, sender.address);
             let leg = Leg::new(self.neighbor(peer).as_previous.clone());
+            lsp.upstreams.reserve_exact(1);
             lsp.upstreams.push(Upstream { leg, sender: sender.address, handle: 0, reverse_label });
             if is_detour {
                 self.record(lsp, Happening::Merged(RouterId(peer.address)));

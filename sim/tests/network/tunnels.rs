@@ -125,3 +125,22 @@ fn the_state_of_a_dead_head_times_out() {
         assert_eq!(net.labels(id(router)).unwrap().in_use(), 0);
     }
 }
+
+#[test]
+fn a_head_on_its_shortest_route_rests_until_the_network_changes() {
+    let tunnels = [('A', tunnel(1, 'D', "protection = 'reroute'; reoptimize = '1s'"))];
+    let mut net = network("AB BD AC:20 CD:20", "rsvp.hello = '0s'", &tunnels);
+    let is_at_rest = |net: &mut Net| {
+        (0..20).any(|_| {
+            net.run(secs(1));
+            net.at('A').poll_timeout().is_none_or(|at| at > net.now() + secs(1))
+        })
+    };
+    assert!(is_at_rest(&mut net));
+    net.fail("BD", Cut::Carrier);
+    assert!(is_at_rest(&mut net));
+    assert_eq!(net.path('A', 1), "ACD");
+    net.mend("BD");
+    net.run(secs(3));
+    assert_eq!(net.path('A', 1), "ABD");
+}
