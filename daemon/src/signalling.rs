@@ -97,7 +97,7 @@ pub(crate) async fn run(daemon: &Daemon) -> Result<()> {
 /// say to a neighbour goes in a few bundles, where single steps would each send a datagram.
 fn work(daemon: &Daemon, buffer: &mut [u8]) -> bool {
     let shared = &*daemon.shared;
-    let received = repeat(DATAGRAMS, || {
+    let received = repeat(if shared.read(Router::is_behind) { 0 } else { DATAGRAMS }, || {
         let datagram = receive(shared, &shared.bulk_socket, buffer)?;
         shared.step_quietly(|router, now| router.handle_rsvp(now, datagram));
         Some(())

@@ -42,7 +42,11 @@ struct Signalled {
 
 impl Backups {
     pub(crate) fn poll_timeout(&self, now: Instant) -> Option<Instant> {
-        (!self.resignalling.is_empty()).then_some(now).or(self.stale_needs.earliest())
+        self.is_resignalling().then_some(now).or(self.stale_needs.earliest())
+    }
+
+    pub(crate) fn is_resignalling(&self) -> bool {
+        !self.resignalling.is_empty()
     }
 
     pub(crate) fn lsp(&self, id: BackupId) -> Option<LspId> {

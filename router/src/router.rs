@@ -182,7 +182,7 @@ impl Router {
         self.tend_tunnels();
         self.tend_statics();
         self.tend_trails();
-        if self.speaker.poll_timeout().is_some_and(|at| at <= self.now) {
+        if !self.is_behind() && self.speaker.poll_timeout().is_some_and(|at| at <= self.now) {
             self.speaker.handle_timeout(self.now);
         }
         self.settle();
@@ -206,6 +206,13 @@ impl Router {
         .into_iter()
         .flatten()
         .min()
+    }
+
+    /// Whether RSVP has yet to hear, LSP by LSP, of a switch that has been made. Datagrams that are
+    /// not urgent should wait until it has: an error from the failed route would take down an LSP
+    /// whose traffic is safe on its backup.
+    pub fn is_behind(&self) -> bool {
+        self.backups.is_resignalling()
     }
 
     /// The next thing to apply.

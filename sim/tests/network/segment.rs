@@ -339,3 +339,27 @@ fn traffic_that_was_switched_first_leaves_a_backup_that_refuses_it() {
     net.await_path('A', 1, "ApC", ms(1));
     net.await_path('A', 1, "ABC!", ms(1));
 }
+
+#[test]
+fn a_branch_too_slow_to_resignal_within_rsvps_grace_loses_no_lsp() {
+    let tunnels: Vec<_> = (1..=100).map(|number| ('A', protected(number, 'F', ""))).collect();
+    let mut net = paper_with(PAPER, "activation = 'switch-first'", &tunnels);
+    let lsps = |net: &Net| {
+        (1..=100)
+            .map(|number| {
+                net.at('A').tunnel_lsp(net.at('A').tunnel_id(&format!("t{number}")).unwrap())
+            })
+            .collect::<Vec<_>>()
+    };
+    let before = lsps(&net);
+    net.fail("BC", Cut::Silent);
+    net.judge("BC", false);
+    // B has switched, and its bulk work first gets a turn after the grace has run out.
+    net.command(id('B'), |router, now| {
+        assert!(router.is_behind());
+        (0..200).for_each(|_| router.handle_timeout(now + ms(1500)));
+    });
+    net.run(secs(5));
+    assert_eq!(lsps(&net), before);
+    assert_eq!([1, 100].map(|number| net.path('A', number)), ["ABpqEF"; 2]);
+}
