@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 
 use crate::Counters;
-use crate::packet::{LdpId, Message, MessageType, Pdu, Status, Tlv, TlvType, Value};
+use crate::packet::{Binding, LdpId, Message, MessageType, Pdu, Status, Tlv, TlvType, Value};
 
 const PDU_HEADER: usize = 10;
 /// A message's headers and fixed parameters never take more than this.
@@ -41,10 +41,18 @@ impl Outbox {
         kind: MessageType,
         tlvs: impl IntoIterator<Item = Tlv>,
     ) -> u32 {
-        self.last_id = self.last_id.checked_add(1).unwrap_or(1);
-        Message::encode_with(kind.0, self.last_id, &mut self.queue, |out| {
+        Message::encode_with(kind.0, self.next_id(), &mut self.queue, |out| {
             tlvs.into_iter().for_each(|tlv| tlv.encode(out));
         });
+        self.last_id
+    }
+
+    pub(crate) fn send_binding(&mut self, binding: Binding) {
+        binding.write(self.next_id(), &mut self.queue);
+    }
+
+    fn next_id(&mut self) -> u32 {
+        self.last_id = self.last_id.checked_add(1).unwrap_or(1);
         self.last_id
     }
 

@@ -12,7 +12,7 @@ use super::peer::{Exchange, Received, Sent};
 use super::table::{FecId, Offer};
 use crate::outbox::Outbox;
 use crate::packet::{
-    AddressFamily, FecElement, LdpId, MessageType, Status, StatusCode, Tlv, Value,
+    AddressFamily, Binding, FecElement, LdpId, MessageType, Status, StatusCode, Tlv, Value,
 };
 use crate::{Config, Retention};
 
@@ -152,10 +152,10 @@ impl Labels {
             && attributes.is_none_or(|attributes| attributes.octets() <= out.room());
         let offer = fec.label().filter(|_| allowed);
         let map = |out: &mut Outbox, label, request: Option<u32>| {
-            let fixed = [fec_of(fec.prefix), Value::Label(label)];
             if request.is_none() && attributes.is_none() {
-                out.send(MessageType::LABEL_MAPPING, fixed);
+                out.send_binding(Binding { prefix: fec.prefix, label });
             } else {
+                let fixed = [fec_of(fec.prefix), Value::Label(label)];
                 let tlvs = fixed.into_iter().chain(request.map(Value::RequestId)).map(Tlv::from);
                 let more = attributes.into_iter().flat_map(Attributes::tlvs);
                 out.send_tlvs(MessageType::LABEL_MAPPING, tlvs.chain(more));

@@ -10,18 +10,18 @@ use super::peer::{Received, Sent};
 use super::table::{FecId, Offer, canonical, is_bindable, is_unicast};
 use crate::outbox::Outbox;
 use crate::packet::{
-    AddressFamily, FecElement, LdpId, Message, MessageType, Status, StatusCode, Tlv, Value,
+    AddressFamily, Binding, FecElement, LdpId, Message, MessageType, Status, StatusCode, Tlv, Value,
 };
 use crate::{Config, Counters, Retention};
 
 /// The most addresses kept for one peer.
 const MAX_ADDRESSES: usize = 65_536;
 
-/// One message, and what handling it may touch.
-pub(crate) struct Inbound<'a> {
+/// One message or a run of bindings, and what handling it may touch.
+pub(crate) struct Inbound<'a, M: ?Sized = Message> {
     pub(crate) config: &'a Config,
     pub(crate) peer: LdpId,
-    pub(crate) message: &'a Message,
+    pub(crate) message: &'a M,
     pub(crate) out: &'a mut Outbox,
     pub(crate) counters: &'a mut Counters,
 }
@@ -55,7 +55,26 @@ impl Scope {
     }
 }
 
+impl Binding {
+    /// Whether a Label Mapping may say this.
+    pub(crate) fn check(self, config: &Config) -> Outcome {
+        let family = AddressFamily::of(self.prefix.ip());
+        config.transport(family).ok_or(StatusCode::UNSUPPORTED_ADDRESS_FAMILY)?;
+        let nulls = [Label::IMPLICIT_NULL, Label::IPV4_EXPLICIT_NULL, Label::IPV6_EXPLICIT_NULL];
+        let is_usable = !self.label.is_reserved() || nulls.contains(&self.label);
+        is_usable.then_some(()).ok_or(StatusCode::MALFORMED_TLV_VALUE)
+    }
+}
+
 impl Labels {
+    /// Acts on bindings that have passed [`Binding::check`].
+    pub(crate) fn handle_bindings(&mut self, inbound: &mut Inbound<'_, [Binding]>) {
+        let none = Attributes::default();
+        for binding in inbound.message {
+            self.handle_mapping(inbound, canonical(binding.prefix), binding.label, &none);
+        }
+    }
+
     /// Acts on a message that has passed [`Message::check`].
     pub(crate) fn handle(&mut self, inbound: &mut Inbound<'_>) -> Outcome {
         let message = inbound.message;
@@ -73,7 +92,9 @@ impl Labels {
             self.walked |= matches!(scope, Scope::All(_));
             match (message.kind, scope) {
                 (MessageType::LABEL_MAPPING, Scope::One(prefix)) => {
-                    self.handle_mapping(inbound, prefix)?
+                    let label = message.label().ok_or(StatusCode::MISSING_MESSAGE_PARAMETERS)?;
+                    Binding { prefix, label }.check(inbound.config)?;
+                    self.handle_mapping(inbound, prefix, label, &Attributes::of(message))
                 }
                 (MessageType::LABEL_REQUEST, Scope::One(prefix)) => {
                     self.handle_request(inbound, prefix)?
@@ -137,21 +158,19 @@ impl Labels {
     }
 
     /// §A.1.2.
-    fn handle_mapping(&mut self, inbound: &mut Inbound<'_>, prefix: IpNetwork) -> Outcome {
-        let Inbound { config, message, .. } = *inbound;
-        let family = AddressFamily::of(prefix.ip());
-        config.transport(family).ok_or(StatusCode::UNSUPPORTED_ADDRESS_FAMILY)?;
-        let label = message.label().ok_or(StatusCode::MISSING_MESSAGE_PARAMETERS)?;
-        let nulls = [Label::IMPLICIT_NULL, Label::IPV4_EXPLICIT_NULL, Label::IPV6_EXPLICIT_NULL];
-        if label.is_reserved() && !nulls.contains(&label) {
-            return Err(StatusCode::MALFORMED_TLV_VALUE);
-        }
-        let Some(peer) = self.peers.get_mut(&inbound.peer) else { return Ok(()) };
+    fn handle_mapping<M: ?Sized>(
+        &mut self,
+        inbound: &mut Inbound<'_, M>,
+        prefix: IpNetwork,
+        label: Label,
+        attributes: &Attributes,
+    ) {
+        let config = inbound.config;
+        let Some(peer) = self.peers.get_mut(&inbound.peer) else { return };
         if !is_bindable(prefix) {
             inbound.counters.discard("unusable-prefix");
-            return Ok(());
+            return;
         }
-        let attributes = Attributes::of(message);
         let is_new = || self.table.find(prefix).is_none_or(|id| !peer.received.get(id).occupies());
         if (peer.occupied >= config.max_bindings || peer.is_overweight()) && is_new() {
             inbound.counters.discard("too-many-bindings");
@@ -161,14 +180,14 @@ impl Labels {
                 .find(prefix)
                 .into_iter()
                 .for_each(|id| peer.set_received(id, Received::Refused));
-            return Ok(());
+            return;
         }
         let loops = attributes.show_a_loop(config);
         // Such a FEC must not enter the table, where it would count towards no limit.
         if loops && self.table.find(prefix).is_none() {
             inbound.counters.refuse(StatusCode::LOOP_DETECTED);
             release(inbound.out, prefix, label, Some(StatusCode::LOOP_DETECTED));
-            return Ok(());
+            return;
         }
 
         let id = self.table.find_or_add(prefix);
@@ -184,7 +203,7 @@ impl Labels {
             inbound.counters.discard("too-many-attributes");
             peer.hold(id, label, &Attributes::default());
         } else {
-            peer.hold(id, label, &attributes);
+            peer.hold(id, label, attributes);
         }
         if config.retention == Retention::Conservative {
             peer.session.iter_mut().for_each(|exchange| exchange.pending.insert(id));
@@ -192,7 +211,6 @@ impl Labels {
         if self.has_use_for(id, inbound.peer) {
             self.backlog.insert(id);
         }
-        Ok(())
     }
 
     /// §A.1.1, up to LRq.8.

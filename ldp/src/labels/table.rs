@@ -59,9 +59,14 @@ pub(super) enum Installed {
 pub(super) struct Table {
     fecs: Slab<Fec>,
     /// Only looked up, never walked, so its random seed does not show.
-    by_prefix: HashTable<FecId>,
+    by_prefix: HashTable<(FecId, ShortHash)>,
     hasher: DefaultHashBuilder,
 }
+
+/// Kept in the index, so that neither growing it nor passing over another entry reads a FEC. In a
+/// large table each such read misses the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct ShortHash(u32);
 
 /// One value for each FEC, stored only up to the last that was ever set.
 #[derive(Debug, Default)]
@@ -98,21 +103,42 @@ impl Fec {
     }
 }
 
+impl ShortHash {
+    /// hashbrown takes a place from the lowest bits, and a tag from the highest.
+    fn long(self) -> u64 {
+        u64::from(self.0) << 32 | u64::from(self.0)
+    }
+}
+
 impl Table {
+    /// Eight prefixes in a row get places in a row. Networks are numbered in blocks and advertised
+    /// in order, so most lookups then find their part of the index in the cache.
+    fn hash(&self, prefix: IpNetwork) -> ShortHash {
+        let length = u32::from(prefix.prefix());
+        let number = match prefix.ip() {
+            IpAddr::V4(address) => address.to_bits().unbounded_shr(32 - length).into(),
+            IpAddr::V6(address) => address.to_bits().unbounded_shr(128 - length),
+        };
+        let block = self.hasher.hash_one((number / 8, length)) as u32;
+        // A step for the place, and one for the tag.
+        ShortHash(block.wrapping_add(number as u32 % 8 * (1 << 25 | 1)))
+    }
+
     pub(super) fn find(&self, prefix: IpNetwork) -> Option<FecId> {
-        let hash = self.hasher.hash_one(prefix);
-        self.by_prefix.find(hash, |&id| self[id].prefix == prefix).copied()
+        let hash = self.hash(prefix);
+        let is_it = |&(id, other): &_| other == hash && self[id].prefix == prefix;
+        self.by_prefix.find(hash.long(), is_it).map(|&(id, _)| id)
     }
 
     pub(super) fn find_or_add(&mut self, prefix: IpNetwork) -> FecId {
-        let Self { fecs, by_prefix, hasher } = self;
-        let entry = by_prefix.entry(
-            hasher.hash_one(prefix),
-            |id| fecs[id.index()].prefix == prefix,
-            |id| hasher.hash_one(fecs[id.index()].prefix),
+        let (hash, fecs) = (self.hash(prefix), &mut self.fecs);
+        let entry = self.by_prefix.entry(
+            hash.long(),
+            |&(id, other)| other == hash && fecs[id.index()].prefix == prefix,
+            |(_, hash)| hash.long(),
         );
         match entry {
-            Entry::Occupied(known) => *known.get(),
+            Entry::Occupied(known) => known.get().0,
             Entry::Vacant(place) => {
                 let index = fecs.insert(Fec {
                     prefix,
@@ -123,14 +149,15 @@ impl Table {
                     label_entry: Installed::Nothing,
                     prefix_entry: Installed::Nothing,
                 });
-                *place.insert(FecId::new(index)).get()
+                place.insert((FecId::new(index), hash)).get().0
             }
         }
     }
 
     pub(super) fn remove(&mut self, id: FecId) {
-        let hash = self.hasher.hash_one(self.fecs.remove(id.index()).prefix);
-        if let Ok(entry) = self.by_prefix.find_entry(hash, |&other| other == id) {
+        let hash = self.hash(self[id].prefix);
+        self.fecs.remove(id.index());
+        if let Ok(entry) = self.by_prefix.find_entry(hash.long(), |&(other, _)| other == id) {
             entry.remove();
         }
     }

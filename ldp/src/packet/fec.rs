@@ -10,7 +10,7 @@ use super::wire::{Reader, WHOLE, put_address};
 use super::{AddressFamily, DecodeError, TlvType};
 
 const WILDCARD: u8 = 0x01;
-const PREFIX: u8 = 0x02;
+pub(super) const PREFIX: u8 = 0x02;
 const HOST: u8 = 0x03;
 const CR_LSP: u8 = 0x04;
 const TYPED_WILDCARD: u8 = 0x05;

@@ -13,6 +13,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod binding;
 mod codes;
 mod error;
 mod fec;
@@ -22,6 +23,7 @@ mod pdu;
 mod tlv;
 mod wire;
 
+pub(crate) use binding::Binding;
 pub use codes::{AddressFamily, MessageType, StatusCode, TlvType};
 pub use error::DecodeError;
 pub use fec::FecElement;

@@ -7,7 +7,7 @@ use serde::{Serialize, Serializer};
 use switchback_mpls::RouterId;
 
 use super::wire::{Reader, put_tagged};
-use super::{DecodeError, Message, VERSION};
+use super::{Binding, DecodeError, Message, VERSION};
 
 /// The version and length fields, which the PDU Length leaves out.
 const UNCOUNTED: usize = 4;
@@ -102,6 +102,18 @@ impl Pdu {
             sender.write(out);
             body(out);
         });
+    }
+}
+
+impl Messages<'_> {
+    /// Takes messages for as long as each is a mere binding, and one that is `wanted`.
+    pub(crate) fn take_bindings(&mut self, wanted: impl Fn(Binding) -> bool) -> Vec<Binding> {
+        let (mut bindings, mut reader) = (Vec::new(), Reader(self.0));
+        while let Some(binding) = Binding::read(&mut reader).filter(|&binding| wanted(binding)) {
+            bindings.push(binding);
+            self.0 = reader.0;
+        }
+        bindings
     }
 }
 

@@ -10,8 +10,8 @@ use super::{Action, ConnectionId, Speaker, Timer};
 use crate::labels::Inbound;
 use crate::outbox::Outbox;
 use crate::packet::{
-    AddressFamily, DecodeError, FecElement, LdpId, Message, MessageType, Pdu, Status, StatusCode,
-    Tlv, TlvType,
+    AddressFamily, DecodeError, FecElement, LdpId, Message, MessageType, Messages, Pdu, Status,
+    StatusCode, Tlv, TlvType,
 };
 use crate::{DownReason, Event, SessionState};
 
@@ -130,7 +130,7 @@ impl Speaker {
             return self.counters.discard("no-session");
         };
         let (state, hold) = (session.state, session.hold);
-        let (sender, mut messages) = match Pdu::open(pdu) {
+        let (sender, messages) = match Pdu::open(pdu) {
             Ok(_) if pdu.len() - 4 > session.outbox.max_pdu => {
                 return self.handle_malformed(
                     now,
@@ -148,13 +148,7 @@ impl Speaker {
             return self.fail(now, id, DownReason::Sent(code));
         }
         self.timers.set(Timer::Silence(id), now + hold);
-        let outcome = messages.try_for_each(|message| match &message {
-            Ok(message) => self.receive(now, id, message),
-            Err(error) => {
-                self.counters.refuse(error.status());
-                Err(DownReason::Sent(error.status()))
-            }
-        });
+        let outcome = self.receive_all(now, id, messages);
         self.conclude(now, id, outcome);
     }
 
@@ -193,6 +187,40 @@ impl Speaker {
         let overflows = self.session_mut(id).is_some_and(|session| session.outbox.overflows());
         if let Some(reason) = outcome.err().or(overflows.then_some(DownReason::NotReading)) {
             self.fail(now, id, reason);
+        }
+    }
+
+    fn receive_all(
+        &mut self,
+        now: Instant,
+        id: LdpId,
+        mut messages: Messages<'_>,
+    ) -> Result<(), DownReason> {
+        loop {
+            self.receive_bindings(id, &mut messages);
+            match messages.next() {
+                None => return Ok(()),
+                Some(Ok(message)) => self.receive(now, id, &message)?,
+                Some(Err(error)) => {
+                    self.counters.refuse(error.status());
+                    return Err(DownReason::Sent(error.status()));
+                }
+            }
+        }
+    }
+
+    /// A short cut past [`Self::step`], for a run of the mappings that it would simply accept.
+    fn receive_bindings(&mut self, id: LdpId, messages: &mut Messages<'_>) {
+        let session = self.neighbors.get_mut(&id).and_then(|neighbor| neighbor.session.as_mut());
+        let is_open =
+            |it: &&mut Session| it.state == SessionState::Operational && it.deferred.is_none();
+        let Some(session) = session.filter(is_open) else { return };
+        let (config, out, counters) = (&self.config, &mut session.outbox, &mut self.counters);
+        let run = messages.take_bindings(|binding| binding.check(config).is_ok());
+        if !run.is_empty() {
+            *counters.received.entry(MessageType::LABEL_MAPPING).or_default() += run.len() as u64;
+            let message = run.as_slice();
+            self.labels.handle_bindings(&mut Inbound { config, peer: id, message, out, counters });
         }
     }
 
