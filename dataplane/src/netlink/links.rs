@@ -209,18 +209,21 @@ pub(crate) fn index_in(body: &[u8]) -> Option<InterfaceId> {
 }
 
 /// IFF_LOWER_UP is carrier as it is now. IFF_RUNNING lags, but until it is set nothing is sent.
-pub(crate) fn is_up(body: &[u8]) -> Option<bool> {
-    let all = (libc::IFF_UP | libc::IFF_LOWER_UP | libc::IFF_RUNNING) as u32;
-    Some(number(body.get(8..)?)? & all == all)
+const WORKING: u32 = (libc::IFF_UP | libc::IFF_LOWER_UP | libc::IFF_RUNNING) as u32;
+
+/// The flags that decide whether a link works.
+pub(crate) fn state_in(body: &[u8]) -> Option<u32> {
+    Some(number(body.get(8..)?)? & WORKING)
 }
 
 fn parse_link(body: &[u8]) -> Option<Link> {
     let find = |kind| attribute(body, LINK_HEADER, kind);
     let id = index_in(body)?;
     let (name, mtu) = (text(find(libc::IFLA_IFNAME)?), number(find(libc::IFLA_MTU)?)?);
+    let up = state_in(body)? == WORKING;
     let is_ethernet = body[2..4] == libc::ARPHRD_ETHER.to_ne_bytes();
     Some(Link {
-        interface: Interface { id, name, up: is_up(body)?, mtu, addresses: Vec::new() },
+        interface: Interface { id, name, up, mtu, addresses: Vec::new() },
         mac: find(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok()).filter(|_| is_ethernet),
         is_prompt: find(libc::IFLA_LINK).and_then(number).is_some_and(|lower| lower != id.0),
     })

@@ -11,6 +11,7 @@ use netlink_packet_route::route::{
     RouteAttribute, RouteHeader, RouteMessage, RouteNextHop, RouteNextHopFlags, RouteScope,
     RouteType,
 };
+use socket2::SockFilter;
 use switchback_mpls::{InterfaceId, NextHop};
 
 use super::routes::Parsed;
@@ -107,6 +108,34 @@ impl OwnRoutes {
         message.header.scope = RouteScope::NoWhere;
         tolerate(self.0.request(DelRoute(message), 0), &[libc::ESRCH, libc::ENOENT])
     }
+}
+
+/// A socket filter that drops the notifications of routes of last resort. There is one for each
+/// prefix of each tunnel, enough to overrun a socket that has no use for them.
+pub(super) fn steering_filter() -> [SockFilter; 14] {
+    use libc::{BPF_ABS, BPF_B, BPF_H, BPF_IMM, BPF_IND, BPF_LD, BPF_LDX, BPF_RET, BPF_W};
+    let op = |code: u32, value| SockFilter::new(code as u16, 0, 0, value);
+    // How many instructions to skip if the accumulator has this value, and if not.
+    let test =
+        |value, yes, no| SockFilter::new((libc::BPF_JMP | libc::BPF_JEQ) as u16, yes, no, value);
+    // Loads are big-endian, and netlink is in the host's order.
+    [
+        op(BPF_LD | BPF_H | BPF_ABS, 4),
+        test(libc::RTM_NEWROUTE.to_be().into(), 1, 0),
+        test(libc::RTM_DELROUTE.to_be().into(), 0, 10),
+        op(BPF_LD | BPF_B | BPF_ABS, 16 + 5),
+        test(ROUTE_PROTOCOL.into(), 0, 8),
+        // The kernel finds attribute X from offset A on. It gives 0 for none.
+        op(BPF_LD | BPF_IMM, 16 + 12),
+        op(BPF_LDX | BPF_IMM, libc::RTA_PRIORITY.into()),
+        op(BPF_LD | BPF_B | BPF_ABS, (libc::SKF_AD_OFF + libc::SKF_AD_NLATTR).cast_unsigned()),
+        test(0, 4, 0),
+        op(libc::BPF_MISC | libc::BPF_TAX, 0),
+        op(BPF_LD | BPF_W | BPF_IND, 4),
+        test(LAST_RESORT.to_be(), 0, 1),
+        op(BPF_RET, 0),
+        op(BPF_RET, u32::MAX),
+    ]
 }
 
 fn route(prefix: IpNetwork, metric: u32) -> RouteMessage {

@@ -4,7 +4,7 @@
 //! object goes, and reports some changes to a multipath route only in part. In those cases, as
 //! after an overrun, the table is read again and compared with our copy.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::Bound;
@@ -16,10 +16,11 @@ use netlink_packet_core::{
     NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkBuffer,
 };
 use netlink_packet_route::RouteNetlinkMessage::GetRoute;
+use socket2::SockRef;
 use switchback_mpls::InterfaceId;
 
-use super::links::{self, index_in, is_up};
-use super::own_routes::{LAST_RESORT, ROUTE_PROTOCOL};
+use super::links::{self, index_in, state_in};
+use super::own_routes::{LAST_RESORT, ROUTE_PROTOCOL, steering_filter};
 use super::socket::{
     DUMP_ATTEMPTS, Message, Netlink, Taken, address, attribute, encode, number, tolerate,
 };
@@ -92,7 +93,8 @@ struct Table {
     indexes: HashMap<Arc<[Gateway]>, u32>,
     /// The bodies of the messages that describe nexthop objects.
     objects: HashMap<u32, Vec<u8>>,
-    links_up: HashSet<InterfaceId>,
+    /// The state that each link last reported.
+    links: HashMap<InterfaceId, u32>,
     generation: u8,
     in_step: bool,
 }
@@ -108,6 +110,8 @@ impl RouteMonitor {
             RTNLGRP_NEXTHOP,
         ];
         let events = Netlink::subscribe(&groups).doing("follow the routes")?;
+        // Without the filter, such routes are passed over here.
+        _ = SockRef::from(&events).attach_filter(&steering_filter());
         let requests = Netlink::open().doing("follow the routes")?;
         Ok(Self { events, requests, table: Table::default(), stage: Stage::Following })
     }
@@ -187,10 +191,8 @@ impl Table {
                 }
             }
             libc::RTM_NEWLINK => {
-                let (Some(id), Some(up)) = (index_in(body), is_up(body)) else { return };
-                let flipped = if up { self.links_up.insert(id) } else { self.links_up.remove(&id) };
-                // Setting down a link that had no carrier removes its routes too.
-                self.in_step &= up && !flipped;
+                let (Some(id), Some(state)) = (index_in(body), state_in(body)) else { return };
+                self.in_step &= self.links.insert(id, state) == Some(state);
             }
             RTM_NEWNEXTHOP | RTM_DELNEXTHOP => {
                 let Some(id) = attribute(body, NEXTHOP_HEADER, NHA_ID).and_then(number) else {
@@ -199,7 +201,11 @@ impl Table {
                 let old = self.objects.insert(id, body.to_vec());
                 self.in_step &= kind == RTM_NEWNEXTHOP && old.is_none_or(|old| old == body);
             }
-            libc::RTM_DELLINK | libc::RTM_DELADDR => self.in_step = false,
+            libc::RTM_DELLINK => {
+                index_in(body).and_then(|id| self.links.remove(&id));
+                self.in_step = false;
+            }
+            libc::RTM_DELADDR => self.in_step = false,
             _ => {}
         }
     }

@@ -89,6 +89,28 @@ fn an_overrun_loses_no_route() -> Result<()> {
 }
 
 #[test]
+fn the_table_is_not_read_again_for_what_cannot_have_changed_it() -> Result<()> {
+    let lab = lab()?;
+    let r1 = lab.node("r1")?;
+    let mut routes = Routes(r1.enter(RouteMonitor::open)??, BTreeMap::new());
+    r1.shell("ip link add idle type bridge")?;
+    routes.read()?;
+    r1.shell("ip link set idle mtu 1400")?;
+    assert!(!routes.0.step(drop)?, "a link that stayed down had it read again");
+
+    // As for the prefixes of tunnels. Heard, these would overrun the socket.
+    nix::sys::socket::setsockopt(&routes.0, nix::sys::socket::sockopt::RcvBuf, &4096)?;
+    r1.shell(
+        "for verb in add del; do for n in $(seq 250); do
+             echo route $verb 10.9.$n.0/24 dev eth1 proto 83 metric $((0xFF002000))
+         done; done | ip -batch -",
+    )?;
+    assert!(!routes.0.step(drop)?, "routes of last resort had it read again");
+    r1.shell("ip route add 10.9.1.0/24 via 10.2.1.2 proto 83 metric 30")?;
+    routes.expect("10.9.1.0/24", Some("10.2.1.2"))
+}
+
+#[test]
 fn our_routes_are_replaced_and_cleared_and_others_left() -> Result<()> {
     let lab = lab()?;
     let r1 = lab.node("r1")?;
