@@ -1,5 +1,7 @@
 //! Running other programs.
 
+mod usage;
+
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
 use std::os::unix::process::CommandExt;
@@ -79,25 +81,6 @@ impl Process {
     /// Its process ID.
     pub fn id(&self) -> u32 {
         self.child.id()
-    }
-
-    /// The user and system time that all its threads have used.
-    pub fn cpu_time(&self) -> Result<std::time::Duration> {
-        let pid = nix::unistd::Pid::from_raw(self.id().try_into()?);
-        Ok(nix::time::clock_getcpuclockid(pid)?.now()?.into())
-    }
-
-    /// Its resident memory in bytes, code and shared libraries included.
-    pub fn memory(&self) -> Result<u64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
-        let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-        let kibibytes = field.context("the process has ended")?.trim_end_matches("kB").trim();
-        Ok(kibibytes.parse::<u64>()? * 1024)
-    }
-
-    /// How many descriptors it has open.
-    pub fn descriptors(&self) -> Result<usize> {
-        Ok(fs::read_dir(format!("/proc/{}/fd", self.id()))?.count())
     }
 
     /// What it has printed.
