@@ -25,7 +25,7 @@ use crate::host::Host;
 use crate::ldp::{self, Ldp};
 use crate::oam::{self, Inspection, Probing};
 use crate::shared::Shared;
-use crate::{control, memory, metrics, signalling, switchover};
+use crate::{code, control, memory, metrics, signalling, switchover};
 
 /// How long tearing down may take.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -100,6 +100,8 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
         edits: RefCell::default(),
         config_path: std::path::absolute(config_path)?,
     });
+    memory::trim();
+    code::settle(&config);
     let threads = [bfd::start(&shared)?, switchover::start(&shared, links)?, oam::start(&shared)?];
     info!(
         "router {} is running; commands go to {}",
@@ -166,6 +168,7 @@ impl Daemon {
         let undone = self.edits.borrow().undone_by(&old, &new);
         self.apply(new, topology)?;
         self.edits.take();
+        code::settle(&self.config.borrow());
         undone.iter().for_each(|it| warn!(tunnel = ?it.tunnel, "{}", it.change));
         info!("reloaded {}", self.config_path.display());
         Ok(undone)

@@ -8,6 +8,7 @@
 //! between the two in priority, sends and judges OAM probes.
 
 mod bfd;
+mod code;
 pub mod control;
 mod daemon;
 mod events;

@@ -31,7 +31,7 @@ pub(crate) fn retire(config: Arc<Config>) {
 }
 
 /// glibc keeps the free pages in the middle of its heaps unless it is asked for them.
-fn trim() {
+pub(crate) fn trim() {
     #[cfg(target_env = "gnu")]
     #[allow(unsafe_code, reason = "nothing wraps this call")]
     // SAFETY: it has no preconditions, and takes the allocator's own locks.

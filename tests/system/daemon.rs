@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 use std::process::Command;
 use std::time::Duration;
@@ -11,7 +12,7 @@ use anyhow::Result;
 use switchback_lab::{Lab, Network, wait_until};
 
 use crate::common::{
-    BINARY, PACE, assert_mentions, complaint, line, metric, rows, start, wait_for_all,
+    BINARY, PACE, assert_mentions, complaint, line, metric, rows, start, succeed, wait_for_all,
 };
 
 fn lone_router(settings: &str) -> Result<Lab> {
@@ -283,6 +284,34 @@ fn a_daemon_that_was_stalled_does_not_blame_its_neighbor() -> Result<()> {
     let after =
         lab.wait_for("r1", "bfd", |now| heard(&now[0]) > heard(&up[0]).map(|count| count + 25))?;
     assert_eq!(after[0]["downs"], 0);
+    Ok(())
+}
+
+#[test]
+fn the_code_that_an_outage_waits_for_is_in_memory_and_much_other_code_is_not() -> Result<()> {
+    let lab = start(line()?)?;
+    // The threads start after the code has settled, and only then are commands answered.
+    lab.show("r1", "tunnels")?;
+    let process = format!("/proc/{}", lab.daemon("r1")?.id());
+    let maps = fs::read_to_string(format!("{process}/maps"))?;
+    let base = u64::from_str_radix(maps.split('-').next().unwrap_or_default(), 16)?;
+    let (symbols, _) = succeed(Command::new("nm").arg(BINARY))?;
+    let page_of = |symbol: String| {
+        let line = symbols.lines().find(|line| line.ends_with(&symbol)).unwrap_or_default();
+        u64::from_str_radix(line.split(' ').next().unwrap_or_default(), 16)
+            .map(|at| (base + at) / 4096)
+    };
+    // How many of a section's pages are absent, and of how many.
+    let absent = |section: &str| {
+        let first = page_of(format!("__start_switchback_{section}"))?;
+        let pages = (page_of(format!("__stop_switchback_{section}"))? - first) as usize;
+        let mut entries = vec![0; 8 * pages];
+        fs::File::open(format!("{process}/pagemap"))?.read_exact_at(&mut entries, 8 * first)?;
+        anyhow::Ok((entries.chunks(8).filter(|entry| entry[7] & 0x80 == 0).count(), pages))
+    };
+    let (urgent, other) = (absent("urgent")?, absent("other")?);
+    assert!(urgent.0 == 0 && urgent.1 > 256, "{urgent:?}");
+    assert!(other.0 > other.1 / 4, "{other:?}");
     Ok(())
 }
 
