@@ -50,7 +50,7 @@ enum outcome {
 enum action { POP, FORWARD, PROTECTED, BRIDGE, SELECTOR, DEDUPLICATE };
 enum model { UNIFORM, PIPE, SHORT_PIPE };
 enum { ORIGIN_LOCAL };
-enum { SUPPRESSED = 1, PROTECTION_SIDE = 2, SEQUENCED = 4 };
+enum { SUPPRESSED = 1, PROTECTION_SIDE = 2, SEQUENCED = 4, BLOCKED = 8 };
 
 struct entry {
 	__u64 packets;

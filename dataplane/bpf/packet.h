@@ -145,7 +145,8 @@ INLINE void copy_ttl_down(struct way *way, __u8 ttl)
 /* Counts the packet, unless the entry is suppressed. */
 INLINE bool admit(struct packet *packet, struct entry *entry, bool count)
 {
-	if (entry->flags & SUPPRESSED && !is_probe(packet))
+	if (entry->flags & SUPPRESSED &&
+	    (!is_probe(packet) || (entry->flags & BLOCKED && packet->ifindex && entry->legs)))
 		return false;
 	if (count && !packet->counted) {
 		__sync_fetch_and_add(&entry->packets, packet->segments);

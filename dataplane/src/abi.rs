@@ -38,6 +38,7 @@ pub(crate) const DEDUPLICATE: u8 = 5;
 pub(crate) const SUPPRESSED: u8 = 1;
 pub(crate) const PROTECTION_SIDE: u8 = 2;
 pub(crate) const SEQUENCED: u8 = 4;
+pub(crate) const BLOCKED: u8 = 8;
 
 pub(crate) const PLATFORM_SPACE: u32 = 0;
 pub(crate) const TUNNEL_SPACE: u32 = u32::MAX;

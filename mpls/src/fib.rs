@@ -214,6 +214,9 @@ pub enum Change {
     /// Starts or stops discarding an entry's traffic; probes still pass. This outlasts a
     /// replacement of the entry, but not its removal.
     Suppress(Key, bool),
+    /// The same, and it also stops the probes that arrive and would be sent on, so that the routers
+    /// downstream do not take the LSP for sound. Either change lifts the other.
+    Block(Key, bool),
     /// Sets the number that a packet 1+1 counter gives next, if an entry uses it. It starts at zero.
     Number(GroupId, u32),
     /// Replaces the router-wide settings.

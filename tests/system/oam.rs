@@ -213,15 +213,47 @@ fn an_ldp_lsp_is_pinged_and_traced_and_its_misbranching_is_found() -> Result<()>
         }
     };
     lab.wait_for("r2", "oam 10.255.0.5/32", has("transit", true))?;
-    lab.wait_for("r5", "oam", has("egress", false))?;
-    assert_mentions(&lab.cli("r5", "show events")?, &["stray probes from 10.255.0.1#"]);
+    assert_mentions(&lab.cli("r2", "show events")?, &["stray probes from 10.255.0.1#"]);
     assert_mentions(&lab.cli("r2", "show forwarding")?, &["suppressed"]);
-    assert_eq!(echo(&lab, "r1", "ping r4 -c 1")?, ["r5 10"]);
+    // Nothing passes the label now, and r2's FDI tells the egress why.
+    lab.wait_for("r5", "oam", has("sink", false))?;
+    assert_eq!(echo(&lab, "r1", "ping r5 -c 1 --timeout 300ms")?, ["* null"]);
+    assert_eq!(echo(&lab, "r1", "traceroute r4")?, ["r2 10"]);
 
     send_with(right)?;
     for router in ["r2", "r4", "r5"] {
         wait_for_all(&lab, router, "oam", |it| it["state"] == "ok")?;
     }
     assert!(!lab.cli("r2", "show forwarding")?.contains("suppressed"));
+    Ok(())
+}
+
+#[test]
+fn a_stray_probe_that_expires_at_a_tunnels_label_suppresses_it_there() -> Result<()> {
+    let mut network = Network::new();
+    network.path(&["r1", "r2", "r3"]);
+    network.configure_interfaces("ldp = true")?.configure_all("oam.ldp.interval = '300ms'")?;
+    network.tunnel("r1", "r3", "oam = { probe = 'fec-cv', interval = '300ms' }")?;
+    let lab = start(network)?;
+    lab.wait_for("r3", "oam r1-r3", |it| it[0]["probes"].as_u64() > Some(0))?;
+    let key = Key::Prefix("10.255.0.3/32".parse()?, Origin::Ldp);
+    lab.wait_for("r1", "oam 10.255.0.3/32", |it| rows(it).iter().any(|it| it["role"] == "source"))?;
+
+    // r1 sends LDP's traffic for r3 with the tunnel's label, and its next-hop check expires there.
+    let wrong = serde_json::from_value(lab.show("r2", "lsps")?[0]["in_label"].take())?;
+    let send_with = |label| anyhow::Ok(lab.node("r1")?.enter(|| misdirect(key, label))??);
+    let right = send_with(wrong)?;
+    let is_mismatch = |it: &Value| it[0]["defect"] == "dFECfilter_Mismatch";
+    let transit = lab.wait_for("r2", "oam r1-r3", is_mismatch)?[0].take();
+    assert!(transit["role"] == "transit" && transit["suppressed"] == true, "{transit}");
+    // The tail misses its probes, learns why from FDI, and tells the head.
+    lab.wait_for("r3", "oam r1-r3", is_mismatch)?;
+    lab.wait_for("r1", "oam r1-r3", is_mismatch)?;
+
+    send_with(right)?;
+    for router in ["r1", "r2", "r3"] {
+        wait_for_all(&lab, router, "oam", |it| it["state"] == "ok")?;
+    }
+    assert_eq!(echo(&lab, "r1", "ping r1-r3 -c 1")?, ["r3 3"]);
     Ok(())
 }

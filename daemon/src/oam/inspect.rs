@@ -14,7 +14,9 @@ use switchback_mpls::Label;
 use switchback_mpls::fib::{Entry, Key};
 use switchback_oam::ping::PORT;
 use switchback_router::config::Config;
-use switchback_router::oam::{EchoReply, Inspector, LdpLabels, Ping, PingRow, PingStart};
+use switchback_router::oam::{
+    EchoReply, Inspector, LdpLabels, Ping, PingRow, PingStart, TransitLsp,
+};
 use switchback_topology::Topology;
 use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
@@ -62,6 +64,10 @@ impl LdpLabels for Daemon {
     fn entry(&self, key: Key) -> Option<Entry> {
         let installed = self.shared.dataplane.entry(key).ok()??;
         (!installed.shadowed).then_some(installed.entry)
+    }
+
+    fn transit_lsp(&self, label: Label) -> Option<TransitLsp> {
+        self.shared.read(|router| router.transit_lsp(label))
     }
 }
 

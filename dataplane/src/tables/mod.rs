@@ -104,7 +104,9 @@ impl Tables {
                 self.next_hops.end_hold(next_hop);
                 Ok(())
             }
-            Change::Suppress(key, suppressed) => self.suppress(key.canonical(), suppressed),
+            Change::Suppress(key, false) | Change::Block(key, false) => self.suppress(key, 0),
+            Change::Suppress(key, true) => self.suppress(key, abi::SUPPRESSED),
+            Change::Block(key, true) => self.suppress(key, abi::SUPPRESSED | abi::BLOCKED),
             Change::Number(GroupId(id), next) if self.sequence_users.contains_key(&id) => {
                 Ok(self.sequences.insert(id, u64::from(next), 0)?)
             }
@@ -122,7 +124,7 @@ impl Tables {
             (new.packets, new.bytes) = (old.packets, old.bytes);
             // Nothing in a restarted daemon would lift its predecessor's suppression.
             if old.epoch == new.epoch {
-                new.flags |= old.flags & abi::SUPPRESSED;
+                new.flags |= old.flags & (abi::SUPPRESSED | abi::BLOCKED);
             }
         });
         match written {
@@ -228,10 +230,10 @@ impl Tables {
         written.map_err(Error::inserting("groups on a backup"))
     }
 
-    fn suppress(&mut self, key: Key, suppressed: bool) -> Result<()> {
+    fn suppress(&mut self, key: Key, flags: u8) -> Result<()> {
+        let key = key.canonical();
         let Some(mut raw) = self.store.get(key)? else { return Ok(()) };
-        raw.flags =
-            if suppressed { raw.flags | abi::SUPPRESSED } else { raw.flags & !abi::SUPPRESSED };
+        raw.flags = raw.flags & !(abi::SUPPRESSED | abi::BLOCKED) | flags;
         self.store.put(key, raw, |_, _| {}).map(drop)
     }
 

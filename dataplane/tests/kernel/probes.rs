@@ -70,6 +70,25 @@ fn a_suppressed_label_passes_probes_and_no_traffic() -> Result<()> {
 }
 
 #[test]
+fn a_blocked_label_passes_only_the_probes_that_start_or_end_there() -> Result<()> {
+    let ring = Ring::with_lsps(200)?;
+    let (mut r2, mut r3) =
+        (ring.plane("r2").punts(Queue::Oam)?, ring.plane("r3").punts(Queue::Oam)?);
+    ring.plane("r2").apply(&Change::Block(incoming(100), true))?;
+    ring.plane("r3").apply(&Change::Block(incoming(200), true))?;
+    probe(&ring, 255, Payload::Oam(&CV))?;
+    probe(&ring, 1, Payload::Oam(&CV))?;
+    assert_eq!(next(&mut r2)?.0, PuntReason::TtlExpired);
+    assert_eq!(ring.drops("r2", DropReason::Suppressed)?, 1);
+    let own = Probe { key: incoming(100), branch: None, ttl: 9, payload: Payload::Oam(&CV) };
+    ring.plane("r2").probe(&own)?;
+    assert_eq!(next(&mut r3)?.2.stack[0].ttl, 9);
+    ring.plane("r2").apply(&Change::Block(incoming(100), false))?;
+    ring.plane("r3").apply(&Change::Block(incoming(200), false))?;
+    ring.wait_for_pings()
+}
+
+#[test]
 fn an_lsp_ping_is_punted_at_the_egress_with_or_without_a_label() -> Result<()> {
     let mut request = Vec::new();
     PacketBuilder::ipv4([10, 255, 0, 1], [127, 0, 0, 1], 1)

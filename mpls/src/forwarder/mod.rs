@@ -58,6 +58,7 @@ pub struct Forwarder {
 struct Installed {
     entry: Entry,
     suppressed: bool,
+    blocked: bool,
     counters: Cell<Counters>,
 }
 
@@ -90,9 +91,10 @@ impl Forwarder {
             Change::Select(group, Selection::Working) => _ = self.groups.remove(&group),
             Change::Select(group, selection) => _ = self.groups.insert(group, selection),
             Change::Number(id, next) => _ = self.with_sequence(id, |it| *it = Sequence::from(next)),
-            Change::Suppress(key, suppressed) => {
+            Change::Suppress(key, suppressed) | Change::Block(key, suppressed) => {
                 if let Some(installed) = self.entries.get_mut(&key.canonical()) {
                     installed.suppressed = suppressed;
+                    installed.blocked = matches!(change, Change::Block(_, true));
                 }
             }
             Change::Configure(settings) => self.settings = settings,
@@ -155,10 +157,11 @@ impl Forwarder {
         if let Some(sequence) = entry.action.sequence() {
             self.sequences.entry(sequence).or_default().0 += 1;
         }
-        let old = self.entries.get(&key).map(|old| (old.suppressed, old.counters.clone()));
-        let (suppressed, counters) = old.unwrap_or_default();
+        let old =
+            self.entries.get(&key).map(|old| (old.suppressed, old.blocked, old.counters.clone()));
+        let (suppressed, blocked, counters) = old.unwrap_or_default();
         self.remove(key);
-        self.entries.insert(key, Installed { entry, suppressed, counters });
+        self.entries.insert(key, Installed { entry, suppressed, blocked, counters });
     }
 
     fn remove(&mut self, key: Key) {
@@ -198,7 +201,9 @@ impl Forwarder {
 impl Installed {
     /// Counts a packet, unless it is suppressed.
     fn admit(&self, packet: &Packet<'_>, count: bool) -> Result<(), DropReason> {
-        if self.suppressed && !packet.is_probe() {
+        let stops_probe =
+            || self.blocked && packet.interface.is_some() && !self.entry.action.legs().is_empty();
+        if self.suppressed && (!packet.is_probe() || stops_probe()) {
             return Err(DropReason::Suppressed);
         }
         if count {

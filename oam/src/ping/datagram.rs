@@ -21,7 +21,7 @@ pub fn encapsulate(from: SocketAddrV4, request: &Message) -> Result<Vec<u8>, Dis
         time_to_live: 1,
         protocol: IpNumber::UDP,
         source: from.ip().octets(),
-        destination: Ipv4Addr::LOCALHOST.octets(),
+        destination: destination(request).octets(),
         ..Ipv4Header::default()
     };
     header.options = ROUTER_ALERT.into();
@@ -31,6 +31,14 @@ pub fn encapsulate(from: SocketAddrV4, request: &Message) -> Result<Vec<u8>, Dis
         .write(&mut packet, &request.encode())
         .map_err(|_| Discard::Malformed("length"))?;
     Ok(packet)
+}
+
+/// Routers hash on the address, so a ping's requests differ in it and try every equal-cost branch.
+/// Those of a trace, which name the hop that they expect, share one and keep to one path.
+fn destination(request: &Message) -> Ipv4Addr {
+    let step = if request.downstreams().next().is_some() { 0 } else { request.sequence };
+    let host = 1 + request.handle.wrapping_add(step) % 0xFF_FFFE;
+    Ipv4Addr::from_bits(127 << 24 | host)
 }
 
 /// The sender and the UDP payload of an IP packet, if it is addressed as an echo request is.

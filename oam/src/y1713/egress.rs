@@ -65,6 +65,13 @@ impl Egress {
     /// Takes a payload that arrived at `at`, and says whether it is an expected probe.
     pub fn handle_pdu(&mut self, at: Instant, pdu: &Pdu) -> bool {
         let expected = self.whole.handle_pdu(at, pdu);
+        if let Pdu::Fdi(_) = pdu {
+            // It does not say whose probes have been stopped, so it explains any silence.
+            for (&ttsi, ingress) in &mut self.ingresses {
+                ingress.sink.handle_pdu(at, pdu);
+                ingress.collect(ttsi, at + self.hold_back, &mut self.events);
+            }
+        }
         let &Pdu::FecCv { ttsi, filter } = pdu else { return false };
         let followed = self.config.level >= Level::Defects && advertises(&self.config, filter);
         let room = self.ingresses.len() < MAX_INGRESSES || self.ingresses.contains_key(&ttsi);

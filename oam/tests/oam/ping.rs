@@ -95,6 +95,22 @@ fn a_request_matches_its_fixed_bytes_and_survives_its_ip_packet() {
 }
 
 #[test]
+fn a_pings_requests_go_to_different_loopback_addresses_and_a_traces_to_one() {
+    for (tlvs, addresses) in [(vec![], 20), (vec![Tlv::Downstream(Downstream::unknown())], 1)] {
+        let mut request = request(fec(), tlvs);
+        request.handle = u32::MAX - 5;
+        let destination = |sequence| {
+            request.sequence = sequence;
+            let packet = encapsulate("10.0.0.1:1".parse().unwrap(), &request).unwrap();
+            assert!(decapsulate(&packet).is_some());
+            packet[16..20].to_vec()
+        };
+        let all: std::collections::BTreeSet<_> = (1..=20).map(destination).collect();
+        assert_eq!(all.len(), addresses);
+    }
+}
+
+#[test]
 fn a_request_is_padded_to_the_size_asked_for() {
     let (now, mut options) = (Instant::now(), Options::default());
     options.size = 1400;

@@ -14,6 +14,7 @@ use switchback_oam::{Discard, Discards};
 use switchback_topology::Topology;
 
 use super::echo::Echo;
+use super::expiry::{Expiries, TransitLsp};
 use super::ldp::LdpWatch;
 use super::{OamRow, Unclaimed, alarm};
 use crate::config::Config;
@@ -23,13 +24,19 @@ use crate::{Event, EventKind, Output};
 const QUIET_TIME: Duration = Duration::from_mins(1);
 const MOST_REPORTED: usize = 64;
 
-/// What OAM needs to know of LDP.
+/// What OAM needs to know of labels, chiefly of LDP's.
 pub trait LdpLabels {
     /// The label that this router advertises for a FEC, null labels included.
     fn local_label(&self, fec: IpNetwork) -> Option<Label>;
 
     /// The entry under `key`, unless one of another origin shadows it.
     fn entry(&self, key: Key) -> Option<Entry>;
+
+    /// What [`Router::transit_lsp`](crate::Router::transit_lsp) says. Without it, a probe that
+    /// expires at a tunnel's label is only reported.
+    fn transit_lsp(&self, _label: Label) -> Option<TransitLsp> {
+        None
+    }
 }
 
 /// One router's LSP ping and LDP probes.
@@ -38,6 +45,7 @@ pub struct Inspector {
     pub(super) topology: Topology,
     pub(super) echo: Echo,
     ldp: LdpWatch,
+    expiries: Expiries,
     /// When each label's stray probes were last reported.
     reported: BTreeMap<Label, Instant>,
     pub(super) outputs: VecDeque<Output>,
@@ -51,6 +59,7 @@ impl Inspector {
             topology: Topology::default(),
             echo: Echo::new(config, seed),
             ldp: LdpWatch::new(config.router_id),
+            expiries: Expiries::default(),
             reported: BTreeMap::new(),
             outputs: VecDeque::new(),
             discards: Discards::default(),
@@ -70,6 +79,9 @@ impl Inspector {
     pub fn handle_unclaimed(&mut self, packet: Unclaimed, ldp: &dyn LdpLabels) {
         if self.ldp.handle_packet(packet, ldp, &mut self.outputs) {
             return self.ldp.drain(packet.at, &self.topology, &mut self.outputs);
+        }
+        if self.expiries.handle_packet(packet, ldp) {
+            return self.expiries.drain(packet.at, ldp, &self.topology, &mut self.outputs);
         }
         self.discards.count(Discard::NoSession);
         let Unclaimed { at, reason, label, pdu, .. } = packet;
@@ -92,10 +104,12 @@ impl Inspector {
         }
     }
 
-    /// Acts on the timers of LDP's probes. Hand over every unclaimed packet first.
+    /// Acts on the timers that are due. Hand over every unclaimed packet first.
     pub fn handle_timeout(&mut self, now: Instant, ldp: &dyn LdpLabels) {
         self.ldp.handle_timeout(now, ldp, &mut self.outputs);
         self.ldp.drain(now, &self.topology, &mut self.outputs);
+        self.expiries.handle_timeout(now);
+        self.expiries.drain(now, ldp, &self.topology, &mut self.outputs);
         self.run_pings(now);
     }
 
@@ -106,12 +120,14 @@ impl Inspector {
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.ldp.poll_timeout().into_iter().chain(self.echo.poll_timeout()).min()
+        let timers =
+            [self.ldp.poll_timeout(), self.expiries.poll_timeout(), self.echo.poll_timeout()];
+        timers.into_iter().flatten().min()
     }
 
     /// This inspector's part of `show oam`.
     pub fn rows(&self, now: Instant) -> Vec<OamRow> {
-        self.ldp.rows(now)
+        self.ldp.rows(now).into_iter().chain(self.expiries.rows(now)).collect()
     }
 
     /// Every packet dropped.

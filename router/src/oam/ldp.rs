@@ -6,21 +6,23 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnetwork::IpNetwork;
-use switchback_mpls::fib::{Change, Entry, Key, Origin, Via};
+use switchback_mpls::fib::{Entry, Key, MAX_BRANCHES, Origin, Via};
 use switchback_mpls::forwarder::PuntReason;
 use switchback_mpls::{Label, RouterId};
 use switchback_oam::y1711::{Level, Pdu, Probe, SinkConfig, Ttsi};
-use switchback_oam::y1713::{self, Egress, EgressEvent, Filter, Test};
+use switchback_oam::y1713::{self, Filter, Test};
 use switchback_topology::Topology;
 
+use super::check::Check;
 use super::message::Order;
-use super::{LdpLabels, OamOrder, OamRow, Unclaimed, Way, alarm};
+use super::{LdpLabels, OamOrder, OamRow, Unclaimed, Way};
 use crate::Output;
 use crate::config::{LdpOamConfig, OamConfig};
 
-/// Set in the LSP number of each TTSI that is LDP's. A hash of the FEC follows, then the branch.
+/// Set in the LSP number of each TTSI that is LDP's. A hash of the FEC follows, then the stream.
 const LDP_TTSI: u32 = 1 << 31;
-const BRANCH_BITS: u32 = 4;
+const STREAM_BITS: u32 = 4;
+const _: () = assert!(2 * MAX_BRANCHES <= 1 << STREAM_BITS);
 /// A probe that looks wrong has LDP's labels read again before it is judged, at most this often.
 const REREAD_TIME: Duration = Duration::from_millis(50);
 
@@ -30,6 +32,7 @@ pub(super) struct LdpWatch {
     config: OamConfig,
     fecs: Vec<IpNetwork>,
     next_round: Option<Instant>,
+    /// When a probe last had the labels read.
     read_at: Option<Instant>,
     sources: BTreeMap<IpNetwork, Ingress>,
     /// By the label that the probes arrive with. A null label stands for all of its FECs.
@@ -41,18 +44,10 @@ pub(super) struct LdpWatch {
 
 #[derive(Debug, Default)]
 struct Ingress {
-    /// The most branches that the FEC has had. When one goes, its probes carry on down another, so
-    /// that the egress does not miss them.
-    streams: u8,
+    /// The most branches that the FEC has had: for this router's own traffic, and at its label. When
+    /// one goes, its probes carry on down another, so that the egress does not miss them.
+    streams: [u8; 2],
     sent: u64,
-}
-
-#[derive(Debug)]
-struct Check {
-    name: String,
-    filter: Filter,
-    egress: Egress,
-    is_suppressed: bool,
 }
 
 /// Whether a probe is from an ingress of an LDP LSP.
@@ -63,10 +58,16 @@ pub(super) fn is_ldp(pdu: &Pdu) -> bool {
 /// The entry by which this router sends into a FEC's LSP. Next to the egress, with implicit null,
 /// only its own label for the FEC has one.
 pub(super) fn way_into(fec: IpNetwork, ldp: &dyn LdpLabels) -> Option<(Key, Entry)> {
-    let own = ldp.local_label(fec).filter(|label| !label.is_reserved()).map(Key::Label);
-    let keys = [Key::Prefix(fec, Origin::Ldp)].into_iter().chain(own);
-    keys.filter_map(|key| Some((key, ldp.entry(key)?)))
-        .find(|(_, entry)| !entry.action.legs().is_empty())
+    let [own, transit] = ways(fec, ldp);
+    own.or(transit)
+}
+
+/// The entries for a FEC that lead somewhere: for this router's own traffic, and for its label.
+fn ways(fec: IpNetwork, ldp: &dyn LdpLabels) -> [Option<(Key, Entry)>; 2] {
+    let label = ldp.local_label(fec).filter(|label| !label.is_reserved());
+    [Some(Key::Prefix(fec, Origin::Ldp)), label.map(Key::Label)].map(|key| {
+        Some((key?, ldp.entry(key?)?)).filter(|(_, entry)| !entry.action.legs().is_empty())
+    })
 }
 
 impl LdpWatch {
@@ -108,10 +109,16 @@ impl LdpWatch {
         if is_nested || reason == PuntReason::NoEntry {
             return false;
         }
-        let fits = |check: &Check| matches!(pdu, Pdu::FecCv { filter, .. } if filter.passes(Test::Subset, check.filter));
+        let fits = |check: &Check| match (pdu, check.egress.whole().config().probe) {
+            (Pdu::FecCv { filter, .. }, Probe::FecCv { filter: own, .. }) => {
+                filter.passes(Test::Subset, own)
+            }
+            _ => false,
+        };
         if !self.checks.get(&label).is_some_and(fits)
             && self.read_at.is_none_or(|last| last + REREAD_TIME <= at)
         {
+            self.read_at = Some(at);
             self.read_labels(at, ldp);
         }
         // An LSP that ends with implicit null inside a tunnel shows only the tunnel's label.
@@ -179,18 +186,7 @@ impl LdpWatch {
                 ..row
             });
         }
-        for (label, Check { name, egress, is_suppressed, .. }) in &self.checks {
-            let role = if label.is_reserved() { "egress" } else { "transit" };
-            rows.push(OamRow {
-                role,
-                suppressed: *is_suppressed,
-                ..OamRow::sink(now, name, egress.whole())
-            });
-            rows.extend(egress.ingresses().map(|(sink, is_held)| {
-                let row = OamRow::sink(now, name, sink);
-                OamRow { state: if is_held { "held-back" } else { row.state }, ..row }
-            }));
-        }
+        rows.extend(self.checks.iter().flat_map(|(&label, check)| check.rows(now, label)));
         rows
     }
 
@@ -199,39 +195,51 @@ impl LdpWatch {
         Probe::FecCv { interval, filter }
     }
 
-    fn ttsi(&self, fec: IpNetwork, branch: u8) -> Ttsi {
+    fn ttsi(&self, fec: IpNetwork, stream: u8) -> Ttsi {
         let hash = y1713::crc32(fec.to_string().as_bytes());
-        Ttsi::new(self.id, LDP_TTSI | hash << BRANCH_BITS | u32::from(branch))
+        Ttsi::new(self.id, LDP_TTSI | hash << STREAM_BITS | u32::from(stream))
     }
 
     fn send_round(&mut self, ldp: &dyn LdpLabels, out: &mut VecDeque<Output>) {
         let mut old = std::mem::take(&mut self.sources);
-        let checks_next_hop = self.config.ldp.as_ref().is_some_and(|ldp| ldp.next_hop_check);
         for &fec in &self.fecs {
-            let Some((key, entry)) = way_into(fec, ldp) else { continue };
-            let legs = entry.action.legs();
+            let [own, transit] = ways(fec, ldp);
+            let Some(first) = own.as_ref().or(transit.as_ref()) else { continue };
             let mut source = old.remove(&fec).unwrap_or_default();
-            source.streams = source.streams.max(legs.len().min(1 << BRANCH_BITS) as u8);
-            for branch in 0..source.streams {
-                let pdu = self.probe(Filter::ldp(fec)).pdu(self.ttsi(fec, branch));
-                let way = Way { key, branch: Some(branch) };
-                // Appendix IV: a probe that expires at once finds a fault next to where it is.
-                let has_next_label = legs.get(usize::from(branch)).is_some_and(|leg| {
-                    matches!(leg.via, Via::Neighbor(_))
-                        && leg.labels.iter().any(|label| !label.is_reserved())
-                });
-                let ttls =
-                    [u8::MAX].into_iter().chain((checks_next_hop && has_next_label).then_some(1));
-                out.extend(ttls.map(|ttl| Output::Inject(way.probe(ttl, &pdu))));
-                source.sent += 1;
+            // Appendix IV: the probes from upstream take just one of a label's branches.
+            let fork = transit
+                .as_ref()
+                .filter(|(_, entry)| own.is_some() && entry.action.legs().len() > 1);
+            let branches =
+                [Some(first), fork].map(|way| way.map_or(0, |(_, it)| it.action.legs().len()));
+            for (set, way) in [first, transit.as_ref().unwrap_or(first)].into_iter().enumerate() {
+                let streams = &mut source.streams[set];
+                *streams = (*streams).max(branches[set].min(MAX_BRANCHES) as u8);
+                for branch in 0..*streams {
+                    let ttsi = self.ttsi(fec, (set * MAX_BRANCHES) as u8 + branch);
+                    self.send(way, branch, &self.probe(Filter::ldp(fec)).pdu(ttsi), out);
+                    source.sent += 1;
+                }
             }
             self.sources.insert(fec, source);
         }
     }
 
+    fn send(&self, (key, entry): &(Key, Entry), branch: u8, pdu: &Pdu, out: &mut VecDeque<Output>) {
+        let way = Way { key: *key, branch: Some(branch) };
+        out.push_back(Output::Inject(way.probe(u8::MAX, pdu)));
+        // Appendix IV: a probe that expires at once finds a fault next to where it is.
+        let has_next_label = entry.action.legs().get(usize::from(branch)).is_some_and(|leg| {
+            matches!(leg.via, Via::Neighbor(_))
+                && leg.labels.iter().any(|label| !label.is_reserved())
+        });
+        if has_next_label && self.config.ldp.as_ref().is_some_and(|ldp| ldp.next_hop_check) {
+            out.push_back(Output::Inject(way.probe(1, pdu)));
+        }
+    }
+
     /// Brings the checks into line with the labels that LDP advertises.
     fn read_labels(&mut self, now: Instant, ldp: &dyn LdpLabels) {
-        self.read_at = Some(now);
         let mut bound = BTreeMap::<Label, Vec<IpNetwork>>::new();
         for &fec in &self.fecs {
             if let Some(label) = ldp.local_label(fec) {
@@ -246,9 +254,7 @@ impl LdpWatch {
         }
         for (label, mut check) in self.checks.extract_if(.., |label, _| !bound.contains_key(label))
         {
-            let mut off = *check.egress.whole().config();
-            off.level = Level::Off;
-            check.egress.reconfigure(now, off, Duration::ZERO);
+            check.retire(now);
             self.retired.push((label, check));
         }
         let Some(&LdpOamConfig { level, hold_back, .. }) = self.config.ldp.as_ref() else { return };
@@ -259,48 +265,14 @@ impl LdpWatch {
             config.level = if label.is_reserved() { level } else { level.min(Level::Misbranching) };
             config.location = self.config.location;
             config.suppress_mismerge = self.config.suppress_mismerge;
-            let check = self.checks.entry(label).or_insert_with(|| Check {
-                name: String::new(),
-                filter,
-                egress: Egress::new(now, config, hold_back),
-                is_suppressed: false,
-            });
+            let check =
+                self.checks.entry(label).or_insert_with(|| Check::new(now, config, hold_back));
             check.egress.reconfigure(now, config, hold_back);
-            check.filter = filter;
             check.name = match &fecs[..] {
                 [] => format!("label {label}"),
                 [only] => only.to_string(),
                 [first, more @ ..] => format!("{first} and {} more", more.len()),
             };
-        }
-    }
-}
-
-impl Check {
-    fn drain(
-        &mut self,
-        now: Instant,
-        label: Label,
-        topology: &Topology,
-        out: &mut VecDeque<Output>,
-    ) {
-        // A null label has no entry to suppress, and nothing downstream.
-        let key = (!label.is_reserved()).then_some(Key::Label(label));
-        if let Some(key) = key.filter(|_| self.is_suppressed != self.egress.whole().suppresses()) {
-            self.is_suppressed = !self.is_suppressed;
-            out.push_back(Output::Forwarding(Change::Suppress(key, self.is_suppressed)));
-        }
-        if let Some((fdi, key)) = self.egress.poll_indication(now).zip(key) {
-            out.push_back(Output::Inject(Way { key, branch: None }.probe(u8::MAX, &Pdu::Fdi(fdi))));
-        }
-        while let Some(EgressEvent { ingress, event }) = self.egress.poll_event() {
-            let subject = match ingress {
-                Some(ttsi) => format!("{} from {}", self.name, alarm::source(topology, ttsi)),
-                None => self.name.clone(),
-            };
-            let is_suppressed = self.is_suppressed && ingress.is_none();
-            let name = |stray| alarm::source(topology, stray);
-            out.push_back(Output::Event(alarm::near_end(&subject, event, is_suppressed, name)));
         }
     }
 }

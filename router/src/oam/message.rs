@@ -70,10 +70,8 @@ pub(super) struct SourceOrder {
 pub(super) struct SinkOrder {
     pub(super) name: String,
     pub(super) config: SinkConfig,
-    /// The labels that are this trail's alone: two during make-before-break.
+    /// Its labels, two during make-before-break. A tail gives no null label to a watched LSP.
     pub(super) labels: Vec<Label>,
-    /// Whether one of its LSPs ends in a null label.
-    pub(super) shares_label: bool,
     pub(super) external: Option<Defect>,
     /// The return LSP for BDI.
     pub(super) way_back: Option<Way>,

@@ -6,7 +6,9 @@
 //! and judging on a thread of its own. `transit` tells a sink when a link before it has failed.
 
 mod alarm;
+mod check;
 mod echo;
+mod expiry;
 mod head;
 mod inspector;
 mod ldp;
@@ -22,13 +24,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 pub use echo::{EchoReply, Ping, PingError, PingRow, PingStart};
+pub use expiry::TransitLsp;
 pub use inspector::{Inspector, LdpLabels};
 pub(crate) use message::Way;
 pub use message::{BDI_PORT, Injection, OamFinding, OamOrder, OamTransmit, Unclaimed};
 pub use prober::{ProbeCounters, Prober};
 pub use row::OamRow;
 use switchback_mpls::fib::TunnelId;
-use switchback_mpls::{Deadlines, RouterId};
+use switchback_mpls::{Deadlines, Label, RouterId};
 use switchback_oam::y1711::Ttsi;
 use switchback_rsvp_te::{LspId, Role};
 
@@ -40,8 +43,10 @@ use crate::{Output, Router};
 pub(crate) struct Trails {
     heads: BTreeMap<u32, head::Head>,
     tails: BTreeMap<Ttsi, tail::Tail>,
-    /// The trail of each LSP that has one and passes through or ends here.
-    passing: BTreeMap<LspId, Ttsi>,
+    /// The trail of each LSP that has one and passes through or ends here; and in the first case,
+    /// its incoming label.
+    passing: BTreeMap<LspId, (Ttsi, Option<Label>)>,
+    transit_labels: BTreeMap<Label, LspId>,
     /// The tunnels from here that are up, by their tails: the return LSPs.
     returns: BTreeSet<(RouterId, TunnelId)>,
     timers: Deadlines<Timer>,
@@ -62,6 +67,19 @@ enum Timer {
 impl Trails {
     pub(crate) fn poll_timeout(&self) -> Option<Instant> {
         self.timers.earliest()
+    }
+
+    /// Gives the trail that the LSP had before.
+    fn set_passing(&mut self, id: LspId, new: Option<(Ttsi, Option<Label>)>) -> Option<Ttsi> {
+        let old = self.passing.remove(&id);
+        if let Some((_, Some(label))) = old
+            && self.transit_labels.get(&label) == Some(&id)
+        {
+            self.transit_labels.remove(&label);
+        }
+        self.passing.extend(new.map(|new| (id, new)));
+        self.transit_labels.extend(new.and_then(|(_, label)| Some((label?, id))));
+        old.map(|(ttsi, _)| ttsi)
     }
 
     /// Has every passing trail looked at again, because a link or the configuration has changed.
@@ -98,13 +116,14 @@ impl Router {
     pub(crate) fn update_trail(&mut self, id: LspId) {
         let lsp = self.speaker.lsp(id);
         let signalled = lsp.and_then(|lsp| Some((lsp.role(), Signal::of(lsp)?, lsp)));
+        let label = lsp.filter(|lsp| lsp.role() == Role::Transit).and_then(|lsp| lsp.in_label());
         let signalled = signalled.map(|(role, signal, lsp)| (role, signal, signal.ttsi(lsp)));
-        let old = match signalled {
+        let new = match signalled {
             Some((Role::Head, signal, _)) => return self.on_head_changed(id, signal.trail),
-            Some((_, _, ttsi)) => self.trails.passing.insert(id, ttsi).filter(|&old| old != ttsi),
-            None => self.trails.passing.remove(&id),
+            other => other.map(|(.., ttsi)| ttsi),
         };
-        if let Some(old) = old {
+        let old = self.trails.set_passing(id, new.map(|ttsi| (ttsi, label)));
+        if let Some(old) = old.filter(|&old| Some(old) != new) {
             self.update_tail(old, id, None);
         }
         if let Some((Role::Tail, signal, ttsi)) = signalled {

@@ -205,11 +205,7 @@ impl Prober {
     pub fn rows(&self, now: Instant) -> Vec<OamRow> {
         let sources =
             self.sources.values().map(|(source, order)| OamRow::source(now, &order.name, source));
-        let sinks = self.sinks.values().map(|tail| {
-            let mut row = OamRow::sink(now, &tail.order.name, &tail.sink);
-            row.suppressed &= !tail.order.labels.is_empty();
-            row
-        });
+        let sinks = self.sinks.values().map(|tail| OamRow::sink(now, &tail.order.name, &tail.sink));
         sources.chain(sinks).collect()
     }
 
@@ -254,18 +250,15 @@ impl Prober {
         let is_nested = !arrived && punt.stack.len() > 2;
         let own = if is_nested { punt.stack.first() } else { punt.stack.iter().rev().nth(1) };
         let label = own.map_or(Label::IMPLICIT_NULL, |shim| shim.label);
-        // A null label is shared, so then only the probe itself can say which LSP it came by.
-        let owner =
-            if label.is_reserved() { pdu.ttsi() } else { self.by_label.get(&label).copied() };
         // LDP's probes may cross a tunnel, and only LDP's labels can tell whether they should.
-        let owner = owner.filter(|_| !ldp::is_ldp(&pdu));
+        let owner = self.by_label.get(&label).copied().filter(|_| arrived && !ldp::is_ldp(&pdu));
         match owner.and_then(|ttsi| Some((ttsi, self.sinks.get_mut(&ttsi)?))) {
-            Some((ttsi, tail)) if arrived && (tail.order.shares_label || !label.is_reserved()) => {
+            Some((ttsi, tail)) => {
                 tail.sink.handle_pdu(at, &pdu);
                 self.settle_sink(at, ttsi);
                 Ok(())
             }
-            _ => self.pass_on(Unclaimed { at, reason: punt.reason, label, is_nested, pdu }),
+            None => self.pass_on(Unclaimed { at, reason: punt.reason, label, is_nested, pdu }),
         }
     }
 

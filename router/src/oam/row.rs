@@ -11,7 +11,7 @@ use switchback_oam::y1711::{Availability, Defect, Fault, Probe, Sink, Source, Tt
 pub struct OamRow {
     /// The tunnel's name, or the LDP FEC.
     pub name: String,
-    /// `source`, `sink`, or for an LDP label as a whole `egress` or `transit`.
+    /// `source`, `sink`, or for a label as a whole `egress` or `transit`.
     pub role: &'static str,
     /// The source of the probes, where there is just one.
     pub ttsi: Option<Ttsi>,

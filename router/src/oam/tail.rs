@@ -87,14 +87,13 @@ impl Router {
     pub(super) fn on_sink_event(&mut self, ttsi: Ttsi, event: Event) {
         let Some(tail) = self.trails.tails.get(&ttsi) else { return };
         let Some(order) = &tail.order else { return };
-        let is_suppressed = tail.is_suppressed && !order.labels.is_empty();
         let name = |stray| match self.trails.tails.get(&stray).and_then(|tail| tail.order.as_ref())
         {
             Some(SinkOrder { name, .. }) => format!("{stray} (tunnel {name})"),
             None => alarm::source(&self.network.topology, stray),
         };
         let lead = tail.lead().zip(alarm::has_defect(event));
-        self.outbox.event(alarm::near_end(&order.name, event, is_suppressed, name));
+        self.outbox.event(alarm::near_end(&order.name, event, tail.is_suppressed, name));
         if let Some(((lsp, ..), has_defect)) = lead {
             self.on_sink_defect(lsp, has_defect);
         }
@@ -119,8 +118,7 @@ impl Router {
         (config.level, config.armed) = (signal.config.level, is_armed);
         config.location = self.config.oam.location;
         config.suppress_mismerge = self.config.oam.suppress_mismerge;
-        let (shared, labels): (Vec<_>, _) =
-            lsps().filter_map(Lsp::in_label).partition(|label| label.is_reserved());
+        let labels = lsps().filter_map(Lsp::in_label).collect();
 
         let head = RouterId(lead.sender().address);
         let way_back = (self.trails.returns.range((head, TunnelId(0))..).next())
@@ -131,7 +129,6 @@ impl Router {
             name: lead.name(),
             config,
             labels,
-            shares_label: !shared.is_empty(),
             external: is_cut_off.then_some(Defect::SERVER),
             way_back,
         })

@@ -19,7 +19,7 @@ impl Router {
     pub(super) fn sweep_trails(&mut self) {
         let start = self.trails.swept.map_or(Bound::Unbounded, Bound::Excluded);
         let next = self.trails.passing.range((start, Bound::Unbounded)).take(STEP);
-        let next: Vec<_> = next.map(|(&id, &ttsi)| (id, ttsi)).collect();
+        let next: Vec<_> = next.map(|(&id, &(ttsi, _))| (id, ttsi)).collect();
         self.trails.swept = next.last().map(|&(id, _)| id);
         if self.trails.swept.is_some() {
             self.trails.timers.set(Timer::Sweep, self.now);

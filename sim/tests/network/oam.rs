@@ -112,6 +112,18 @@ fn swapped_tunnels_are_a_mismatch_at_both_tails_and_deliver_nothing() {
 }
 
 #[test]
+fn a_tail_that_asks_for_popping_keeps_a_label_for_a_watched_tunnel_and_so_sees_a_swap() {
+    let popping = "[rsvp]\ntail-label = 'implicit-null'\n".to_owned();
+    let tunnels = tunnel(1, 'C', FFD) + &tunnel(2, 'C', FFD);
+    let mut net = Net::new("AB BC", 1).up(&[('A', tunnels), ('C', popping)]);
+    let [(one, first), (two, second)] = [1, 2].map(|number| net.entry('B', number));
+    net.overwrite('B', one, &second);
+    net.overwrite('B', two, &first);
+    net.run(ms(31));
+    assert_eq!((net.defect('C'), net.path('A', 1)), ("dTTSI_Mismatch".into(), "ABC!".into()));
+}
+
+#[test]
 fn a_leak_is_a_mismerge_where_it_arrives_and_loss_where_it_should() {
     let mut net = fork(FFD);
     let [(one, to_d), (_, to_e)] = [1, 2].map(|number| net.entry('B', number));

@@ -1,8 +1,8 @@
 //! Routers 1 to 5, with tables as LDP would write them. Router 1 reaches the egresses 4 and 5
 //! through 2 and through 3, which pop. Label `100 × router + egress` is that router's for that egress.
 
-use switchback_mpls::fib::{Action, Leg};
-use switchback_mpls::forwarder::{Forwarder, Verdict};
+use switchback_mpls::fib::{Action, Change, Leg};
+use switchback_mpls::forwarder::{DropReason, Forwarder, Verdict};
 use switchback_mpls::{Interface, InterfaceId, NextHop};
 
 use super::*;
@@ -145,9 +145,11 @@ impl Net {
             }
             Verdict::Punt(punt) => {
                 node.prober.handle_punt(now, &punt);
-                node.inspector
-                    .handle_unclaimed(node.prober.poll_unclaimed().unwrap(), &node.tables);
+                if let Some(packet) = node.prober.poll_unclaimed() {
+                    node.inspector.handle_unclaimed(packet, &node.tables);
+                }
             }
+            Verdict::Drop(DropReason::Suppressed) => {}
             other => panic!("{other:?}"),
         }
     }
@@ -196,15 +198,54 @@ fn a_wrong_label_on_one_branch_is_found_at_the_next_hop_which_suppresses_only_th
     let suppressed =
         |net: &Net| net.rows(3, "transit").iter().map(|row| row.suppressed).collect::<Vec<_>>();
     assert_eq!(suppressed(&net), [false, true]);
-    assert_starts(&net.run(8), &["4 10.255.0.4/32 from 10.255.0.1#"]);
-
-    net.tamper(1, key, toward(&[2, 3], 4));
-    let events = net.run(3);
+    // The strays now stop at router 3, and so does the sound stream that shares their label.
+    let events = net.run(9);
+    let told =
+        |start: &str, end: &str| events.iter().any(|it| it.starts_with(start) && it.ends_with(end));
     assert!(
-        events.len() == 3 && events.iter().all(|event| event.ends_with("has cleared")),
+        told("4 10.255.0.4/32 from 10.255.0.1#", "no probes for three intervals"),
         "{events:#?}"
     );
+    assert!(told("5 10.255.0.5/32 from 10.255.0.1#", "a failure upstream"), "{events:#?}");
+    assert!(told("5 10.255.0.5/32: ", "has cleared"), "{events:#?}");
+
+    net.tamper(1, key, toward(&[2, 3], 4));
+    let events = net.run(6);
+    assert!(
+        events.iter().any(|it| it.starts_with("3 ") && it.ends_with("has cleared")),
+        "{events:#?}"
+    );
+    assert!((1..=5).flat_map(|router| net.rows(router, "sink")).all(|row| row.state == "ok"));
     assert_eq!(suppressed(&net), [false; 2]);
+}
+
+#[test]
+fn every_branch_of_a_transit_label_is_probed_though_the_routers_own_entry_is_sound() {
+    for branch in 0..2 {
+        let mut net = Net::new();
+        let (key, mut entry) = (Key::Label(label(1, 4)), toward(&[2, 3], 4));
+        net.install(1, key, entry.clone());
+        assert_eq!((net.run(5), net.rows(4, "sink").len()), (vec![], 6));
+        let Action::Forward(legs) = &mut entry.action else { unreachable!() };
+        let next = 2 + branch as u32;
+        legs[branch].labels[0] = label(next, 5);
+        net.tamper(1, key, entry);
+        assert!(net.run(1).iter().any(|it| it.starts_with(&format!("{next} 10.255.0.5/32: dFEC"))));
+    }
+}
+
+#[test]
+fn lsps_that_are_swapped_where_their_labels_are_popped_are_a_mismatch_at_both_egresses() {
+    let mut net = Net::new();
+    for (router, egress) in [(2, 4), (2, 5), (3, 4), (3, 5)] {
+        let other = 9 - egress;
+        net.tamper(router, Key::Label(label(router, egress)), toward(&[other], other));
+    }
+    net.run(4);
+    for egress in [4, 5] {
+        let defect = net.rows(egress, "egress")[0].defect;
+        assert_eq!(defect.unwrap().to_string(), "dFECfilter_Mismatch");
+    }
 }
 
 #[test]
@@ -234,14 +275,8 @@ fn an_ldp_lsp_may_cross_a_watched_tunnel_but_not_leak_into_it() {
     let (ttsi, end) = (Ttsi::new(RouterId([10, 255, 0, 2].into()), 1), Label::MAX);
     let mut config = SinkConfig::new(Probe::Cv, Some(ttsi));
     config.level = Level::Misbranching;
-    let sink = SinkOrder {
-        name: "t".into(),
-        config,
-        labels: vec![end],
-        shares_label: false,
-        external: None,
-        way_back: None,
-    };
+    let sink =
+        SinkOrder { name: "t".into(), config, labels: vec![end], external: None, way_back: None };
     let now = net.now;
     net.node(4).prober.handle_order(now, OamOrder(Box::new(Order::Sink(ttsi, Some(sink)))));
     net.tamper(4, Key::Label(end), Action::Pop.into());
