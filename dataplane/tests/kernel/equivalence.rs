@@ -108,7 +108,8 @@ impl Generator {
     fn change(&mut self) -> Change {
         match self.rng.random_range(0..40) {
             0..=3 => Change::Remove(self.key()),
-            4 | 5 => Change::Suppress(self.key(), self.rng.random()),
+            4 => Change::Suppress(self.key(), self.rng.random()),
+            5 => Change::Block(self.key(), self.rng.random()),
             6..=9 => {
                 let (slot, label, next_hop) =
                     (self.rng.random_range(0..4), self.label(), self.next_hop());
