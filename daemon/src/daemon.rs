@@ -53,10 +53,10 @@ pub(crate) async fn run(config_path: &Path) -> Result<()> {
     let (config, topology) = Config::load(config_path)?;
     let config = memory::compact(config);
 
-    let mut sizes = Options::default();
-    (sizes.max_labels, sizes.max_prefixes) =
-        (config.forwarding.max_labels, config.forwarding.max_prefixes);
-    let dataplane = Dataplane::open(&sizes)?;
+    let mut options = Options::default();
+    (options.max_labels, options.max_prefixes, options.tcx) =
+        (config.forwarding.max_labels, config.forwarding.max_prefixes, config.forwarding.tcx);
+    let dataplane = Dataplane::open(&options)?;
     let labels = LabelPool::default();
     let listen = || {
         let sockets = (control::Listener::bind(&config)?, metrics::bind(config.metrics_listen)?);
@@ -161,6 +161,7 @@ impl Daemon {
             ("forwarding.model", new.forwarding.model == old.forwarding.model),
             ("forwarding.max-labels", new.forwarding.max_labels == old.forwarding.max_labels),
             ("forwarding.max-prefixes", new.forwarding.max_prefixes == old.forwarding.max_prefixes),
+            ("forwarding.tcx", new.forwarding.tcx == old.forwarding.tcx),
         ];
         if let Some((key, _)) = fixed.iter().find(|(_, is_same)| !is_same) {
             bail!("{}: `{key}` has changed, which takes a restart", self.config_path.display());

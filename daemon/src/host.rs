@@ -138,6 +138,9 @@ impl Host {
                 "the router ID is not an address of this host yet: ip address add {id}/32 dev lo"
             );
         }
+        if self.interfaces.values().any(|interface| interface.name == "lo" && !interface.up) {
+            warn!("lo is down, so no probe or ICMP error can enter an LSP: ip link set lo up");
+        }
         let is = |key: &str, value: &str| {
             fs::read_to_string(format!("/proc/sys/net/ipv4/{key}"))
                 .is_ok_and(|it| it.trim() == value)

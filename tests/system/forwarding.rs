@@ -4,7 +4,9 @@ use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use switchback_lab::{Cut, Lab, Network};
 
-use crate::common::{assert_mentions, line, metric, relax, rows, start, wait_for_all};
+use crate::common::{
+    BINARY, PACE, assert_mentions, line, metric, relax, rows, start, wait_for_all,
+};
 
 /// The row of `show forwarding` with this key, once there is one.
 fn entry(lab: &Lab, router: &str, key: &str) -> Result<Value> {
@@ -65,7 +67,7 @@ fn a_pipe_hides_its_hops_and_its_class_is_signalled() -> Result<()> {
     network.tunnel("r3", "r1", "treatment.exp-map = ['cs1', 'be', 'ef']")?;
     let mut lab = Lab::build(network)?;
     let capture = lab.capture("r2", "r3")?;
-    lab.start_all(crate::common::BINARY)?;
+    lab.start_all(BINARY)?;
     lab.ping("h1", "h3")?;
 
     let (through_pipe, uniform) = (traceroute(&lab, "h1", "h3")?, traceroute(&lab, "h3", "h1")?);
@@ -90,6 +92,39 @@ fn a_pipe_hides_its_hops_and_its_class_is_signalled() -> Result<()> {
         signalled.contains(&"34".into()) && signalled.contains(&"8,0,46".into()),
         "{signalled:?}"
     );
+    Ok(())
+}
+
+#[test]
+fn with_tcx_there_is_no_filter_and_a_killed_daemon_is_taken_over() -> Result<()> {
+    let mut network = line()?;
+    network.configure("r2", "forwarding.tcx = true")?;
+    let mut lab = start(network)?;
+    let traffic = lab.traffic("h1", "h3", PACE)?;
+    lab.kill("r2")?;
+    lab.start(BINARY, &["r2"])?;
+    wait_for_all(&lab, "r2", "forwarding", |it| it["state"].is_null())?;
+    assert_eq!(traffic.finish()?.lost, 0);
+
+    let has_filter = lab.node("r2")?.shell("tc filter show dev eth1 ingress")?.contains("bpf");
+    let log = std::fs::read_to_string(lab.folder().join("r2.log"))?;
+    assert_eq!(has_filter, log.contains("this kernel has no tcx"));
+    assert!(lab.stop("r2")?.success());
+    Ok(())
+}
+
+#[test]
+fn show_forwarding_lists_a_long_table_whole_and_in_order() -> Result<()> {
+    let labels = 1000..1700_u32;
+    let pops: String = labels.clone().map(|label| format!("{{ label = {label} }},")).collect();
+    let mut network = Network::new();
+    network.router("r1");
+    network.configure("r1", &format!("forwarding.static = [{pops}]"))?;
+    let mut lab = Lab::build(network)?;
+    lab.start_all(BINARY)?;
+    let answer = lab.wait_for("r1", "forwarding", |it| rows(it).len() == labels.len())?;
+    let keys = rows(&answer).iter().filter_map(|row| row["key"].as_str()?.parse::<u32>().ok());
+    assert!(keys.eq(labels));
     Ok(())
 }
 

@@ -3,6 +3,7 @@
 use std::net::UdpSocket;
 
 use switchback_mpls::fib::{GroupId, Selection, TunnelId, Via};
+use switchback_mpls::{Frame, Payload};
 
 use super::*;
 
@@ -213,6 +214,28 @@ fn traceroute_shows_each_hop_with_its_label() -> Result<()> {
             ring.lab.node("h1")?.shell(&format!("traceroute -n -e -q1 -N1 -w1 {}", H3[1]))?;
         Ok(hops.contains("2001:db8:2::2 <MPLS:L=100,"))
     })
+}
+
+#[test]
+fn a_router_alert_stops_at_every_router_and_the_packet_goes_on() -> Result<()> {
+    let ring = Ring::with_lsps(200)?;
+    let receiver = ring.lab.node("h3")?.enter(|| UdpSocket::bind((H3[0], 9)))??;
+    receiver.set_read_timeout(Some(Duration::from_secs(20)))?;
+    let mut packet = Vec::new();
+    etherparse::PacketBuilder::ipv4([10, 1, 1, 2], [10, 1, 2, 2], 64)
+        .udp(9, 9)
+        .write(&mut packet, b"alert")?;
+
+    let frame = Frame::control(&[Label::ROUTER_ALERT, label(100)], 255, Payload::Ip(&packet));
+    ring.plane("r1").send(ring.next_hop("r1", "r2")?, &frame)?;
+    assert_eq!(receiver.recv(&mut [0; 100])?, 5);
+    for router in ["r2", "r3"] {
+        wait_until(
+            "the count",
+            || Ok(ring.plane(router).statistics()?.punts["router-alert"] == 1),
+        )?;
+    }
+    Ok(())
 }
 
 #[test]

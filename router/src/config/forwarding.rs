@@ -27,6 +27,8 @@ pub struct ForwardingConfig {
     pub max_labels: u32,
     /// How many prefixes there can be.
     pub max_prefixes: u32,
+    /// Whether the programs are attached by tcx, where the kernel has it, and not as tc filters.
+    pub tcx: bool,
     /// Entries that no protocol signals.
     #[serde(rename = "static", skip_serializing_if = "Vec::is_empty")]
     pub(crate) statics: Vec<StaticConfig>,
@@ -78,8 +80,14 @@ pub(crate) struct OutConfig {
 
 impl Default for ForwardingConfig {
     fn default() -> Self {
-        let (max_labels, max_prefixes) = (1 << 18, 1 << 22);
-        Self { model: Model::Uniform, exp_map: None, max_labels, max_prefixes, statics: Vec::new() }
+        Self {
+            model: Model::Uniform,
+            exp_map: None,
+            max_labels: 1 << 18,
+            max_prefixes: 1 << 22,
+            tcx: false,
+            statics: Vec::new(),
+        }
     }
 }
 
@@ -178,7 +186,8 @@ impl StaticConfig {
 }
 
 pub(super) fn check(config: &Config) -> Result<(), Invalid> {
-    let ForwardingConfig { model, exp_map, max_labels, max_prefixes, statics } = &config.forwarding;
+    let ForwardingConfig { model, exp_map, max_labels, max_prefixes, statics, tcx: _ } =
+        &config.forwarding;
     check_exp_map("forwarding.exp-map".into(), exp_map.as_deref())?;
     let count = |entries: usize| u32::try_from(entries).unwrap_or(u32::MAX);
     let labels = config.reserved_entries() + statics.iter().filter(|it| it.label.is_some()).count();
