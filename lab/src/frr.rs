@@ -45,9 +45,14 @@ impl Lab {
 }
 
 impl Frr {
+    pub(crate) fn expect_installed() -> Result<()> {
+        ensure!(fs::exists(PROGRAMS)?, "FRR is not installed: on Debian, `apt install frr`");
+        Ok(())
+    }
+
     /// Starts zebra and `daemons` with `folder`'s `etc` as their `/etc/frr`.
     pub(crate) fn start(node: &Namespace, folder: PathBuf, daemons: &[&str]) -> Result<Self> {
-        ensure!(fs::exists(PROGRAMS)?, "FRR is not installed: on Debian, `apt install frr`");
+        Self::expect_installed()?;
         for part in ["run/frr", "tmp"] {
             fs::create_dir_all(folder.join(part))?;
         }

@@ -81,7 +81,7 @@ impl Deployment {
             self.connect(node).with_context(|| node.clone())?;
         }
         for node in containers {
-            for words in self.manifest.exec(node)? {
+            for words in self.manifest.exec(node).collect::<Result<Vec<_>>>()? {
                 let mut exec = command("docker");
                 exec.args(["exec", &self.container(node)]).args(&words);
                 Self::execute(node, &mut exec, &words, note).with_context(|| node.to_owned())?;

@@ -66,7 +66,7 @@ impl<'a> Graft<'a> {
     fn survey(manifest: &'a Manifest, keep: &[String]) -> Result<Self> {
         let (mut addresses, mut enslaved, mut routers) = (Vec::new(), Vec::new(), Vec::new());
         for node in manifest.nodes.keys() {
-            let lines = manifest.exec(node)?;
+            let lines = manifest.exec(node).collect::<Result<Vec<_>>>()?;
             let mut own: Vec<_> = lines.iter().filter_map(|it| added_by(it)).collect();
             let mut taken: Vec<_> = lines.iter().filter_map(|it| enslaved_by(it)).collect();
             let files = frr::Files::read(manifest, node)

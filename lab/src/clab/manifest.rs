@@ -129,10 +129,10 @@ impl Manifest {
         plugs.filter(move |plug| plug.node == node).map(|plug| plug.interface.as_str())
     }
 
-    /// The words of a node's `exec` lines, none of them empty.
-    pub(super) fn exec(&self, node: &str) -> Result<Vec<Vec<String>>> {
+    /// The words of each of a node's `exec` lines that is not empty.
+    pub(super) fn exec(&self, node: &str) -> impl Iterator<Item = Result<Vec<String>>> {
         let lines = strings(&self.nodes[node]["exec"]).map(words);
-        lines.filter(|line| !line.as_ref().is_ok_and(Vec::is_empty)).collect()
+        lines.filter(|line| !line.as_ref().is_ok_and(Vec::is_empty))
     }
 
     /// Of those with one target, only the last.

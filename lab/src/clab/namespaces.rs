@@ -30,10 +30,10 @@ const ENTER: &str = r#"
 "#;
 
 /// What `ip` can change in a namespace. Its other objects run programs or reach other namespaces.
-const IP_OBJECTS: &str = "address addrlabel fou l2tp link macsec maddress mptcp neighbor neighbour \
-                          nexthop route rule sr tunnel tuntap xfrm";
-/// Those of its options that choose an address family, and their values.
-const IP_FAMILIES: &str = "-4 -6 -M -f -family inet inet6 mpls";
+const IP_OBJECTS: &str = "address addrlabel fou ila ioam l2tp link macsec maddress mptcp neighbor \
+                          neighbour nexthop ntable route rule sr token tunnel tuntap xfrm";
+/// Those of its options that choose an address family or a way to print, and their values.
+const IP_OPTIONS: &str = "-4 -6 -M -f -family inet inet6 mpls -br -d -o -s";
 
 impl Deployment {
     /// Makes the nodes and their links, and starts what runs on them.
@@ -71,19 +71,26 @@ impl Deployment {
     fn set_up(&self, node: &str, note: Note<'_>) -> Result<Vec<Process>> {
         let (namespace, settings) = (self.site.node(node)?, &self.manifest.nodes[node]);
         let sysctls = pairs(&settings["sysctls"]);
-        let own = sysctls.iter().filter(|(key, _)| key.starts_with("net."));
+        // The kernel takes no `true` or `false`.
+        let own = (sysctls.iter())
+            .filter(|(key, value)| key.starts_with("net.") && value.parse::<bool>().is_err());
         namespace.sysctl(own.map(|(key, value)| (*key, value.as_str())))?;
         self.raise_interfaces(node)?;
-        for words in self.manifest.exec(node)? {
-            if stays_inside(&words) {
-                Self::execute(node, namespace.command("ip").args(&words[1..]), &words, note)?;
-            } else {
-                let line = words.join(" ");
-                note(&format!("{node}: {line:?} is not run, since it could change this host"));
+        for line in self.manifest.exec(node) {
+            match line {
+                Ok(words) if stays_inside(&words) => {
+                    Self::execute(node, namespace.command("ip").args(&words[1..]), &words, note)?
+                }
+                Ok(words) => {
+                    let line = words.join(" ");
+                    note(&format!("{node}: {line:?} is not run, since it could change this host"));
+                }
+                Err(error) => note(&format!("{node}: {error}, so that is not run")),
             }
         }
 
-        match frr::Files::read(&self.manifest, node) {
+        let runnable = |files: Option<_>| files.map(|it| Frr::expect_installed().map(|()| it));
+        match frr::Files::read(&self.manifest, node).and_then(|it| runnable(it).transpose()) {
             Ok(Some(files)) => return self.start_frr(node, &files, note),
             Ok(None) => {}
             Err(error) => note(&format!("{node} runs no FRR: {error:#}")),
@@ -120,7 +127,7 @@ impl Deployment {
 
 /// Whether an `exec` line runs `ip`, and acts on nothing but the namespace that it is run in.
 fn stays_inside(words: &[String]) -> bool {
-    let object = words.iter().skip(1).find(|word| IP_FAMILIES.split(' ').all(|it| it != *word));
+    let object = words.iter().skip(1).find(|word| IP_OPTIONS.split(' ').all(|it| it != *word));
     words[0] == "ip"
         && object.is_some_and(|word| IP_OBJECTS.split(' ').any(|it| it.starts_with(word)))
         && !words.iter().any(|word| word.ends_with("netns"))

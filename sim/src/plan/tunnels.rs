@@ -17,10 +17,10 @@ impl Plan {
     pub fn files(&self, network: &Network) -> BTreeMap<String, String> {
         let configurations = configuration::files(network, Some("shared-mesh"), |index, tunnel| {
             let Some(lsp) = self.lsps.get(index) else { return };
-            for (key, route) in ["via", "backup-via"].into_iter().zip(&lsp.routes) {
+            let named = [("via", &lsp.working), ("backup-via", &lsp.backup)];
+            for ((key, names), hops) in named.into_iter().zip(&lsp.routes) {
                 tunnel.remove(key);
-                // With the tail, so that a route of one link is given too.
-                let stops: Vec<_> = route.iter().map(|&hop| stop(&network.topology, hop)).collect();
+                let stops = stops(&network.topology, names, hops);
                 tunnel.extend((!stops.is_empty()).then(|| (key.into(), stops.into())));
             }
             if lsp.backup.is_empty() {
@@ -41,6 +41,16 @@ impl Plan {
             files.insert(format!("{name}.toml"), file.to_string());
         }
         files
+    }
+}
+
+/// A route's stops after its head. The tail is one, so that a route of one link is given too. If the
+/// caller has changed the routers' names, those count and the planned links do not.
+fn stops(topology: &Topology, names: &[String], hops: &[Hop]) -> Vec<String> {
+    if topology.routers(hops).map(|router| topology.name(router)).eq(names.iter().cloned()) {
+        hops.iter().map(|&hop| stop(topology, hop)).collect()
+    } else {
+        names.iter().skip(1).cloned().collect()
     }
 }
 

@@ -101,8 +101,8 @@ impl Network {
         let find = |text: &str| {
             let by_id =
                 || text.parse().ok().filter(|&id: &RouterId| self.topology.owner(id.0) == Some(id));
-            let exact = by_name.get(text).or_else(|| self.ids.get(text));
-            exact.copied().or_else(by_id).or_else(|| *alike.get(&plain(text))?)
+            let named = by_name.get(text).copied().or_else(by_id);
+            named.or_else(|| *alike.get(&plain(text))?).or_else(|| self.ids.get(text).copied())
         };
         let text = super::with_plain_line_ends(text);
         let readings = b",;\t|".iter().filter_map(|&delimiter| {
