@@ -16,8 +16,11 @@ use crate::{ConnectionId, Speaker};
 const PDUS_PER_TURN: usize = 16;
 /// What is buffered in each direction.
 const BUFFER: usize = 32 << 10;
-/// How long a last Notification is given to arrive.
+/// How long a closing connection is still read.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long the kernel then goes on trying to deliver its last Notification. A peer that missed it
+/// in an outage would not connect again until its own next KeepAlive had been refused.
+const DELIVERY: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
 pub(super) struct Link {
@@ -95,14 +98,19 @@ impl Link {
     /// Sends the last bytes, then reads on for a moment: closing with data unread would reset the
     /// connection, and the peer might never see them.
     pub(super) async fn close(mut self, farewell: Bytes) {
+        let mut is_written = false;
         let parting = async {
             self.framed.send(farewell).await?;
             self.framed.close().await?;
+            is_written = true;
             tokio::io::copy(self.framed.get_mut(), &mut tokio::io::sink()).await
         };
         if tokio::time::timeout(LINGER, parting).await.is_err() {
-            // The peer is deaf or gone, so leave nothing for the kernel to keep trying.
-            let _ = SockRef::from(self.stream()).set_linger(Some(Duration::ZERO));
+            let socket = SockRef::from(self.stream());
+            // Unless it is written, the peer has stopped reading, and its queue is not worth keeping.
+            if !is_written || socket.set_tcp_user_timeout(Some(DELIVERY)).is_err() {
+                let _ = socket.set_linger(Some(Duration::ZERO));
+            }
         }
     }
 }

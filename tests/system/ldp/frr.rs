@@ -322,6 +322,10 @@ fn bfd_with_bfdd_ends_the_session_long_before_the_hold_time() -> Result<()> {
     bfd_is("down")?;
     pair.wait_until_alone()?;
     assert!(pair.lab.cli("r1", "show events")?.contains("BFD failed"));
+    // FRR has heard nothing of this, and must hear even though the outage outlasts our socket.
+    wait_until("the connection is closed", || {
+        Ok(!pair.lab.node("r1")?.shell("ss -Htnp sport = 646")?.contains("switchback"))
+    })?;
     pair.lab.repair("r1", "r2")?;
     bfd_is("up")?;
     pair.converge(&frr).map(drop)
