@@ -60,6 +60,9 @@ impl Router {
             tail.carrier = Some(id);
         }
 
+        // One bundle may bring an LSP and tear down another, whose removal is then still to be told.
+        // Were that one to lead, the sink would be dropped, and its defect never be seen to clear.
+        tail.lsps.retain(|&(id, _)| self.speaker.lsp(id).is_some());
         let order = self.sink_order(ttsi, &tail);
         if order != tail.order {
             self.write_suppression(&tail, false, order.as_ref().map_or(&[], |new| &new.labels));
