@@ -69,31 +69,36 @@ impl Router {
     /// no reason: the selector deals with that, and RSVP says when it lasts.
     pub(super) fn part_must_move(&self, tunnel: &Tunnel, route: &[Hop]) -> bool {
         let (topology, partner) = (self.topology(), self.partner_route(tunnel));
-        let diversity = if tunnel.config.backup_via.is_empty() {
-            Diversity::FULL
-        } else {
-            Diversity::default()
-        };
         match tunnel.part {
             Part::Whole => false,
             Part::Extra(_) => partner.is_some_and(|protection| protection != route),
             Part::Side(_, Side::Working) => {
                 !topology.is_whole(route) && partner.is_none_or(|other| !topology.is_whole(other))
             }
-            Part::Side(_, Side::Protection) => partner.is_some_and(|working| {
-                !route.iter().copied().all(topology.apart_from(working, diversity))
-            }),
+            Part::Side(_, Side::Protection) => {
+                partner.is_some_and(|working| !self.are_apart(tunnel, working, route))
+            }
         }
     }
 
     /// The route of the LSP that this part goes by: the other side, or for extra traffic the protection.
+    /// A working LSP does not go by a protection LSP that it already overlaps, or neither could move.
     pub(super) fn partner_route(&self, tunnel: &Tunnel) -> Option<&[Hop]> {
         let (pair, side) = match tunnel.part {
             Part::Whole => return None,
             Part::Side(pair, side) => (pair, side.other()),
             Part::Extra(pair) => (pair, Side::Protection),
         };
-        Some(&self.tunnels.side(self.tunnels.pair(pair)?, side)?.plan.route)
+        let other = &self.tunnels.side(self.tunnels.pair(pair)?, side)?.plan.route;
+        let working =
+            tunnel.current.as_ref().filter(|_| tunnel.part == Part::Side(pair, Side::Working));
+        working.is_none_or(|own| self.are_apart(tunnel, &own.plan.route, other)).then_some(other)
+    }
+
+    fn are_apart(&self, tunnel: &Tunnel, working: &[Hop], protection: &[Hop]) -> bool {
+        let is_by_hand = !tunnel.config.backup_via.is_empty();
+        let diversity = if is_by_hand { Diversity::default() } else { Diversity::FULL };
+        protection.iter().copied().all(self.topology().apart_from(working, diversity))
     }
 
     /// Has a pair's other parts look at their routes, because this one has a new route or none.

@@ -325,6 +325,18 @@ fn a_pair_whose_working_lsp_had_to_join_the_protection_route_is_not_protected() 
 }
 
 #[test]
+fn a_pair_that_has_come_to_overlap_parts_again_when_it_can() {
+    let mut net = Net::new("AB:20 BC:20 AD DC:40 DB:1", 1).up(&[('A', paired(1, 'C', "1:1", ""))]);
+    ["AB", "DC"].into_iter().for_each(|link| net.fail(link, Cut::Carrier));
+    net.await_path('A', 1, "ADBC", ms(100));
+    ["AB", "DC"].into_iter().for_each(|link| net.mend(link));
+    net.run(secs(5));
+    let row = net.tunnel('A', 1);
+    assert_eq!([row.route.concat(), row.backup_route.concat()], ["ABC", "ADC"]);
+    assert!(row.protected);
+}
+
+#[test]
 fn when_both_lsps_fail_the_head_finds_a_third_route() {
     for scheme in SELECTING {
         let mut net =

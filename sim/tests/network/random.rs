@@ -250,6 +250,11 @@ fn whatever_happens_nothing_is_overcommitted_misdelivered_or_left_behind() {
     each_seed(0..12, suffer_faults);
 }
 
+#[test]
+fn schedules_that_once_left_a_pair_unprotected_come_to_rest() {
+    [976, 4580, 5082].into_iter().for_each(suffer_faults);
+}
+
 fn suffer_faults(seed: u64) {
     let has_room = seed.is_multiple_of(2);
     let mut run = Run::new(seed, &SCHEMES, if has_room { "1G" } else { "35M" }, 5..=7);
