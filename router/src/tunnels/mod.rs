@@ -285,7 +285,9 @@ impl Router {
         config: impl Into<Configured>,
     ) -> TunnelId {
         let (generation, config) = (self.tunnels.generation, config.into());
-        if let Some(id) = known {
+        // A pair that is loaded again while it is being removed may have lost its extra LSP.
+        let is_there = |&id: &TunnelId| self.tunnels.get(id).is_some_and(|it| it.part == part);
+        if let Some(id) = known.filter(is_there) {
             self.with_tunnel(id, |router, id, tunnel| {
                 tunnel.generation = generation;
                 router.reconfigure_tunnel(id, tunnel, config);
@@ -317,20 +319,30 @@ impl Router {
         };
         self.tunnels.reviewing = Some(Bound::Excluded(id));
         let may_shorten = self.tunnels.may_shorten && !tunnel.config.reoptimize.is_zero();
-        let is_named = tunnel.generation == self.tunnels.generation;
-        if self.trail_lingers(id.0, is_named) {
-            return;
-        }
-        if is_named {
+        if tunnel.generation == self.tunnels.generation {
+            self.trail_lingers(id.0, true);
             if may_shorten {
                 self.tunnels.enqueue(id);
             }
             return self.with_tunnel(id, Self::on_network_change);
         }
-        let Some(mut tunnel) = self.tunnels.by_id.remove(&id) else { return };
-        if let Part::Side(pair, _) = tunnel.part {
+        let Part::Side(pair, _) = tunnel.part else {
+            if !self.trail_lingers(id.0, false) {
+                self.remove_tunnel(id);
+            }
+            return;
+        };
+        // Both sides go together. One left behind would be taken for a side of the next pair that
+        // gets this number.
+        let sides = self.tunnels.pair(pair).map_or([id; 2], |pair| pair.sides);
+        if sides.map(|side| self.trail_lingers(side.0, false)) == [false; 2] {
             self.remove_pair(pair);
+            sides.into_iter().for_each(|side| self.remove_tunnel(side));
         }
+    }
+
+    fn remove_tunnel(&mut self, id: TunnelId) {
+        let Some(mut tunnel) = self.tunnels.by_id.remove(&id) else { return };
         self.drop_candidate(&mut tunnel);
         tunnel.trouble = None;
         match self.release_current(id, &mut tunnel, "removed") {

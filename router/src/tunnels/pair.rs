@@ -157,7 +157,7 @@ impl Router {
         id
     }
 
-    /// Removes a pair, once either of its sides has been removed.
+    /// Removes a pair, but not its sides.
     pub(super) fn remove_pair(&mut self, id: TunnelId) {
         let Some(pair) = self.tunnels.pairs.remove(&id) else { return };
         self.steer(id, &pair.config.prefixes, false);

@@ -488,3 +488,18 @@ fn each_scheme_is_signalled_with_its_protection_type_and_flags() {
         assert_eq!(seen_at('D'), protecting.map(|flags| (code, flags)), "{scheme}");
     }
 }
+
+#[test]
+fn a_pair_that_is_added_again_while_it_is_being_removed_comes_up_whole() {
+    let text = paired(1, 'C', "1:1", "extra-prefixes = ['172.16.0.2/32']");
+    let mut net = Net::new(RING, 1).up(&[('A', text.clone())]);
+    // The word that its sink is disarmed is lost, so the protection LSP lingers.
+    net.fail("DC", Cut::Silent);
+    net.reload('A', "");
+    net.run(ms(300));
+    net.mend("DC");
+    net.reload('A', &text);
+    net.run(secs(20));
+    assert!(net.tunnel('A', 1).protected);
+    assert_eq!([1, 2].map(|number| net.path('A', number)), ["ABC", "ADC"]);
+}
