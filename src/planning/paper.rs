@@ -21,7 +21,7 @@ pub(crate) struct Arguments {
     #[arg(long, requires = "networks")]
     no_random: bool,
     /// How many times to repeat it on each
-    #[arg(long, value_name = "COUNT", default_value_t = 5)]
+    #[arg(long, value_name = "COUNT", default_value_t = 10)]
     #[arg(value_parser = clap::value_parser!(u32).range(2..=10_000))]
     seeds: u32,
     /// How many LSPs to ask for; with several counts it is run for each
