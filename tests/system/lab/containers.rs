@@ -22,7 +22,7 @@ topology:
       exec: [ip address add 10.9.0.1/30 dev eth1, sysctl -w net.ipv4.ip_default_ttl=77]
     b:
       env: { GREETING: two words }
-      cmd: sh -c 'echo "$GREETING, $CLAB_INTFS, $(ls /sys/class/net | xargs)" >/at-start; sleep infinity'
+      cmd: sh -c 'echo "$GREETING, $CLAB_INTFS" >/at-start; sleep infinity'
       exec: [ip address add 10.9.0.2/30 dev eth1, cat /absent]
       ports: ['8080:80']
     vendor: { kind: nokia_srlinux }
@@ -36,7 +36,8 @@ fn pair() -> Result<Scratch> {
     let it = Scratch::new()?;
     fs::create_dir(it.file.with_file_name(""))?;
     fs::write(&it.file, format!("name: {}{}", it.name, PAIR.replace("IMAGE", image::tag()?)))?;
-    fs::write(it.file.with_file_name("a.toml"), "router-id = '10.9.0.1'")?;
+    let config = "router-id = '10.9.0.1'\ninterface = [{ name = 'eth1' }]";
+    fs::write(it.file.with_file_name("a.toml"), config)?;
     fs::write(it.file.with_file_name("frr.conf"), "ip route 10.77.0.0/16 blackhole\n")?;
     Ok(it)
 }
@@ -56,7 +57,10 @@ fn containers_are_wired_as_containerlab_wires_them_and_have_no_route_out() -> Re
     let on = |words: &str| anyhow::Ok(succeed(&mut it.lab(&format!("exec {words}")))?.0);
     let [a, b] = ["a", "b"].map(|node| format!("clab-{}-{node}", it.name));
 
-    assert!(on("b cat /at-start")?.starts_with("two words, 1, eth0 lo"));
+    wait_until("b's command has run", || Ok(on("b cat /at-start")? == "two words, 1\n"))?;
+    // Links come after the start. Only a router is waited for, so only it is sure to see that.
+    let (out, errors) = succeed(Command::new("docker").args(["logs", &a]))?;
+    assert_mentions(&(out + &errors), &["waiting for interface eth1"]);
     assert_mentions(&on("a ip link show eth1")?, &["mtu 9500", "LOWER_UP"]);
     let mut ethtool = Command::new("ip");
     ethtool.args(["netns", "exec", &format!("switchback.{}:a", it.name), "ethtool", "-k", "eth1"]);
