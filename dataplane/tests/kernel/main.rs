@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use switchback_dataplane::netlink::LinkMonitor;
-use switchback_dataplane::{Dataplane, Options};
+use switchback_dataplane::{Dataplane, Error, Options};
 use switchback_lab::{Lab, Namespace, Network, wait_until};
 use switchback_mpls::fib::{Action, Change, Entry, Key, Leg, Origin};
 use switchback_mpls::forwarder::DropReason;
@@ -109,7 +109,13 @@ impl Ring {
 /// A data plane on which the first two interfaces accept labels.
 fn open(node: &Namespace, options: &Options) -> Result<Dataplane> {
     node.enter(|| {
-        let plane = Dataplane::open(options)?;
+        // A child that another test has just forked holds a dropped plane's lock until it execs.
+        let mut opened = Err(Error::InUse);
+        wait_until("the last data plane has gone", || {
+            opened = Dataplane::open(options);
+            Ok(!matches!(opened, Err(Error::InUse)))
+        })?;
+        let plane = opened?;
         for interface in LinkMonitor::open()?.interfaces() {
             plane.attach(interface.id, ["eth1", "eth2"].contains(&interface.name.as_str()))?;
         }
