@@ -333,8 +333,10 @@ impl Router {
             return;
         };
         // Both sides go together. One left behind would be taken for a side of the next pair that
-        // gets this number.
-        let sides = self.tunnels.pair(pair).map_or([id; 2], |pair| pair.sides);
+        // gets this number. The idle one is first, so that the tail has nothing to switch to.
+        let sides = self.tunnels.pair(pair).map_or([id; 2], |pair| {
+            [pair.status.selected.other(), pair.status.selected].map(|it| pair.sides[it as usize])
+        });
         if sides.map(|side| self.trail_lingers(side.0, false)) == [false; 2] {
             self.remove_pair(pair);
             sides.into_iter().for_each(|side| self.remove_tunnel(side));
