@@ -16,7 +16,7 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo -E)
 # Cargo builds as the user, and runs what it built as root.
 AS_ROOT := $(if $(SUDO),--config "target.'cfg(unix)'.runner = 'sudo -E'")
 
-.PHONY: build demo deb image test test-install fuzz bench
+.PHONY: build demo deb image test test-install fuzz soak bench
 
 build:
 	@scripts/prepare $(BUILD_PACKAGES)
@@ -51,6 +51,14 @@ FUZZ_SECONDS := 600
 fuzz:
 	@scripts/prepare $(BUILD_PACKAGES)
 	scripts/fuzz $(FUZZ_SECONDS) $(FUZZ)
+
+# The soak of `make test` at full length, or as in `make soak SOAK=5min SEED=7`.
+SOAK := 30min
+SEED := 1
+soak:
+	@scripts/prepare $(DEMO_PACKAGES) frr nftables
+	SWITCHBACK_SOAK=$(SOAK) SWITCHBACK_SEED=$(SEED) \
+	    cargo $(AS_ROOT) test --workspace --test system soak:: -- --nocapture
 
 # `make bench BENCH=outage` runs one alone.
 bench:

@@ -27,6 +27,7 @@ mod report;
 mod rsvp;
 mod sandbox;
 mod schemes;
+mod soak;
 mod tunnel;
 mod tutorial;
 mod twin;
