@@ -122,7 +122,10 @@ impl Local {
             && allows_label(lsp, received.objects());
         let waiting = received.id().is_some_and(|id| Some((id.epoch, id.id)) != heard.id)
             || received.peer.interface.is_none();
-        if was_muted || repeated && waiting {
+        // So is one that has restarted, whatever it says: it may have dropped a Resv that came early.
+        let has_restarted =
+            received.id().zip(heard.id).is_some_and(|(id, (epoch, _))| id.epoch != epoch);
+        if was_muted || has_restarted || repeated && waiting {
             self.trigger(lsp, side);
         }
         if repeated {
