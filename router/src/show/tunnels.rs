@@ -186,6 +186,10 @@ impl Router {
         });
         let promised = tunnel.current.as_ref().filter(|_| config.guaranteed);
         let gap = promised.and_then(|it| self.gap_in_guarantee(&it.plan, &routers, &ready)).or(gap);
+        // Nothing stands behind a backup: the working route may be whole, and yet have refused the LSP.
+        let is_on_backup = lsp.is_some_and(|lsp| self.is_on_backup(lsp));
+        let spent = promised.filter(|_| is_on_backup).map(|_| "its traffic is on a backup".into());
+        let gap = spent.or(gap);
         let status = config.signalling.admin_status;
         let waiting = match (lsp, status) {
             (None, _) => Some("being signalled".to_owned()),
@@ -200,7 +204,7 @@ impl Router {
             bandwidth: lsp.map_or(Bandwidth::ZERO, Lsp::reserved),
             protection: config.protection,
             protected: lsp.is_some() && has_backups && gap.is_none(),
-            active: Active::of(lsp.is_some_and(|lsp| self.is_on_backup(lsp))),
+            active: Active::of(is_on_backup),
             route: self.route_names(route),
             backup_route: Vec::new(),
             segments: ready.into_iter().map(|segment| self.segment_name(segment)).collect(),

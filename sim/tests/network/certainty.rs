@@ -173,3 +173,32 @@ fn so_do_all_the_demands_of_a_real_backbone() {
     let moved = Case::imported(network).prove();
     assert!(moved > 150, "only {moved} promises were put to the test");
 }
+
+#[test]
+fn a_tunnel_that_cannot_leave_its_backup_promises_nothing() {
+    // The branch router is the head, and then one downstream of it.
+    for (links, working, backup) in
+        [("AB BC Ax:20 xC:20", "ABC", "AxC"), ("Aw wB BC wx:20 xC:20 Ay:90 yw:90", "AwBC", "AwxC")]
+    {
+        let text = tunnel(1, 'C', &format!("bandwidth = '10M'; {GUARANTEED}"));
+        let mut net = Net::new(links, 1).up(&[('A', text)]);
+        assert!(net.tunnel('A', 1).protected, "{:?}", net.tunnel('A', 1));
+
+        // B comes back without room for the working LSP.
+        net.power_off(id('B'), Cut::Carrier);
+        net.run(ms(450));
+        net.bandwidths.insert(net.hop("BC"), Bandwidth::from_bps(5_000_000));
+        net.boot('B');
+        net.run(secs(15));
+        assert_eq!(net.path('A', 1), backup);
+        let row = net.tunnel('A', 1);
+        assert!(!row.protected, "{row:?}");
+        assert_eq!(row.reason.as_deref(), Some("its traffic is on a backup"));
+
+        net.bandwidths.clear();
+        net.reload('B', "");
+        net.await_path('A', 1, working, secs(60));
+        net.run(secs(1));
+        assert!(net.tunnel('A', 1).protected, "{:?}", net.tunnel('A', 1));
+    }
+}

@@ -252,7 +252,7 @@ fn whatever_happens_nothing_is_overcommitted_misdelivered_or_left_behind() {
 
 #[test]
 fn schedules_that_once_left_a_pair_unprotected_come_to_rest() {
-    [976, 4580, 5082].into_iter().for_each(suffer_faults);
+    [976, 2400, 4580, 5082].into_iter().for_each(suffer_faults);
 }
 
 fn suffer_faults(seed: u64) {
@@ -282,6 +282,11 @@ fn a_guaranteed_lsp_survives_every_single_failure_on_links_that_are_nearly_full(
     let mut survivals = 0;
     each_seed(0..4, |seed| survivals += suffer_single_failures(seed));
     assert!(survivals > 40, "only {survivals} promises were put to the test");
+}
+
+#[test]
+fn a_schedule_that_once_broke_a_guarantee_keeps_it() {
+    assert!(suffer_single_failures(286) > 0);
 }
 
 /// Fails and repairs each link and router in turn, and counts the promises that were kept.
