@@ -27,11 +27,11 @@ pub struct SignallingConfig {
     /// Asks for the fixed filter style, in which an LSP and its replacement share no bandwidth.
     pub fixed_filter: bool,
     /// An explicit route, in place of one computed from the topology.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    route: Vec<HopConfig>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    route: Box<[HopConfig]>,
     /// The routers to be avoided by whoever expands its loose hops (RFC 4874).
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    exclude: Vec<RouterId>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    exclude: Box<[RouterId]>,
     /// Whether the tunnel is in service (RFC 3473 §7).
     #[serde(skip_serializing_if = "AdminState::is_up")]
     pub admin_status: AdminState,
@@ -41,8 +41,8 @@ pub struct SignallingConfig {
     /// The label that the first router after the head should give, if it is free.
     suggested_label: Option<Label>,
     /// The labels that it must choose from.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    label_set: Vec<LabelRange>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    label_set: Box<[LabelRange]>,
 }
 
 /// Whether an LSP is in service. One that is not keeps its labels and its bandwidth.
