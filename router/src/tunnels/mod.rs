@@ -44,7 +44,8 @@ pub(crate) struct Tunnel {
     pub(crate) current: Option<Instance>,
     /// The LSP that is to take over.
     pub(crate) candidate: Option<Box<Instance>>,
-    /// Whether `current` was signalled for an older configuration, or has been repaired locally.
+    /// Whether `current` was signalled for an older configuration, has been repaired locally, or has
+    /// been refused.
     is_outdated: bool,
     /// The hops that have refused it since it last came up.
     refused_at: Vec<Hop>,

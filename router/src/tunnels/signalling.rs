@@ -131,7 +131,8 @@ impl Router {
                 if blamed.is_none() {
                     return router.retry_later(id, tunnel, format!("{} at {node}", error.problem));
                 }
-            } else if tunnel.config.protection != Protection::Segment {
+            } else if tunnel.config.protection != Protection::Segment || error.problem.is_shortage()
+            {
                 tunnel.is_outdated = true;
                 if error.problem == Problem::BANDWIDTH_UNAVAILABLE {
                     router.set_denied(tunnel.part, true);

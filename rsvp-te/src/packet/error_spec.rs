@@ -131,6 +131,12 @@ impl Problem {
     pub fn is_advisory(self) -> bool {
         self.is_notification() || self == Self::SEGMENT_PROTECTION_FAILED
     }
+
+    /// Whether a router has no bandwidth or no label for the LSP, which no repair of a link mends.
+    pub fn is_shortage(self) -> bool {
+        self.code == Self::BANDWIDTH_UNAVAILABLE.code
+            || matches!(self, Self::PREEMPTED | Self::LABEL_ALLOCATION_FAILURE)
+    }
 }
 
 impl fmt::Display for Problem {

@@ -14,8 +14,8 @@ impl Speaker {
     /// Sends an LSP's Path through a backup to its merge router, as well as on the working route,
     /// or with `None` stops doing so.
     ///
-    /// The LSP then stays up while either route has a Resv, and errors from the working route go
-    /// no further upstream.
+    /// The LSP then stays up while either route has a Resv. Errors from the working route go no
+    /// further upstream, unless they tell of a [shortage](crate::packet::Problem::is_shortage).
     pub fn set_detour(&mut self, now: Instant, id: LspId, detour: Option<Detour>) {
         self.command(now, id, |local, lsp| local.set_detour(lsp, detour));
     }

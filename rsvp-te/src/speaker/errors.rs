@@ -205,7 +205,12 @@ impl Local {
             self.give_up_waiting(leg);
             leg.told.sent &= !removed;
         }
-        if side == Side::Working && (lsp.detour.is_some() || lsp.is_assumed() && !removed) {
+        let is_carried = lsp.detour.is_some() || lsp.is_assumed() && !removed;
+        if side == Side::Working && lsp.detour.is_some() && error.problem.is_shortage() {
+            // The LSP stands, but cannot go back. Only its head can find it another route.
+            error.flags &= !ErrorSpec::PATH_STATE_REMOVED;
+            self.report_upstream(lsp, error, false);
+        } else if side == Side::Working && is_carried {
             // A backup carries the LSP, so the head need not hear of the working route.
             self.record(lsp, Happening::Error(error));
         } else if removed && side == Side::Working && lsp.role == Role::Transit {

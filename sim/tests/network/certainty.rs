@@ -8,6 +8,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use switchback_mpls::Bandwidth;
 use switchback_router::EventKind;
+use switchback_router::show::Active;
 use switchback_sim::FailureKind;
 use switchback_sim::harness::Cut;
 use switchback_sim::study::{Options, Scenario, Study};
@@ -174,26 +175,45 @@ fn so_do_all_the_demands_of_a_real_backbone() {
     assert!(moved > 150, "only {moved} promises were put to the test");
 }
 
+/// A guaranteed tunnel from A to C, 15 s after B has failed and come back without room for it.
+fn stranded(links: &str) -> Net {
+    let text = tunnel(1, 'C', &format!("bandwidth = '10M'; {GUARANTEED}"));
+    let mut net = Net::new(links, 1).up(&[('A', text)]);
+    assert!(net.tunnel('A', 1).protected, "{:?}", net.tunnel('A', 1));
+    net.power_off(id('B'), Cut::Carrier);
+    net.run(ms(450));
+    net.bandwidths.insert(net.hop("BC"), Bandwidth::from_bps(5_000_000));
+    net.boot('B');
+    net.run_losing_nothing('A', 1, 'C', secs(15));
+    net
+}
+
+#[test]
+fn a_tunnel_whose_repaired_route_has_no_room_is_rerouted_and_gives_its_backup_up() {
+    // The branch router is the head, and then one downstream of it.
+    for (links, route) in [
+        ("AB BC Ax:20 xC:20 Az:5 zC:40", "AxC"),
+        ("Aw wB BC wx:20 xC:20 Ay:90 yw:90 wz:5 zC:40", "AwxC"),
+    ] {
+        let mut net = stranded(links);
+        let row = net.tunnel('A', 1);
+        assert_eq!((row.route.concat(), row.active), (route.into(), Active::Working), "{row:?}");
+        assert!(row.protected, "{row:?}");
+        assert_eq!([net.path('A', 1), net.reserved("xC")], [route, "10M"]);
+    }
+}
+
 #[test]
 fn a_tunnel_that_cannot_leave_its_backup_promises_nothing() {
-    // The branch router is the head, and then one downstream of it.
-    for (links, working, backup) in
-        [("AB BC Ax:20 xC:20", "ABC", "AxC"), ("Aw wB BC wx:20 xC:20 Ay:90 yw:90", "AwBC", "AwxC")]
-    {
-        let text = tunnel(1, 'C', &format!("bandwidth = '10M'; {GUARANTEED}"));
-        let mut net = Net::new(links, 1).up(&[('A', text)]);
-        assert!(net.tunnel('A', 1).protected, "{:?}", net.tunnel('A', 1));
-
-        // B comes back without room for the working LSP.
-        net.power_off(id('B'), Cut::Carrier);
-        net.run(ms(450));
-        net.bandwidths.insert(net.hop("BC"), Bandwidth::from_bps(5_000_000));
-        net.boot('B');
-        net.run(secs(15));
+    for (links, working, backup) in [
+        ("AB BC Ax:20 xC:20:bandwidth='15M'", "ABC", "AxC"),
+        ("Aw wB BC wx:20 xC:20:bandwidth='15M' Ay:90 yw:90", "AwBC", "AwxC"),
+    ] {
+        let mut net = stranded(links);
         assert_eq!(net.path('A', 1), backup);
         let row = net.tunnel('A', 1);
-        assert!(!row.protected, "{row:?}");
-        assert_eq!(row.reason.as_deref(), Some("its traffic is on a backup"));
+        assert_eq!((row.protected, row.active), (false, Active::Backup), "{row:?}");
+        assert!(row.reason.unwrap().starts_with("requested bandwidth unavailable at "));
 
         net.bandwidths.clear();
         net.reload('B', "");
