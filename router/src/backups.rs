@@ -1,9 +1,9 @@
 //! Carrying out what segment recovery decides: backups become LSPs, and selections become writes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use switchback_mpls::fib::{Change, GroupId, TunnelId};
+use switchback_mpls::fib::{Change, GroupId, Selection, TunnelId};
 use switchback_mpls::{Deadlines, NextHop};
 use switchback_recovery::pssrm::{self, BackupId, BackupStatus, Output};
 use switchback_rsvp_te::packet::{ErrorSpec, Priorities, Private};
@@ -23,6 +23,8 @@ pub(crate) struct Backups {
     by_lsp: BTreeMap<LspId, BackupId>,
     /// The groups whose LSPs are being brought up to date, each with the last LSP done.
     resignalling: BTreeMap<GroupId, Option<LspId>>,
+    /// Those of them that have moved to a backup. They go first.
+    switched: BTreeSet<GroupId>,
     /// The guaranteed backups whose needs have changed, and when to say so.
     stale_needs: Deadlines<BackupId>,
 }
@@ -42,11 +44,11 @@ struct Signalled {
 
 impl Backups {
     pub(crate) fn poll_timeout(&self, now: Instant) -> Option<Instant> {
-        self.is_resignalling().then_some(now).or(self.stale_needs.earliest())
+        (!self.resignalling.is_empty()).then_some(now).or(self.stale_needs.earliest())
     }
 
-    pub(crate) fn is_resignalling(&self) -> bool {
-        !self.resignalling.is_empty()
+    pub(crate) fn has_unsignalled_switch(&self) -> bool {
+        !self.switched.is_empty()
     }
 
     pub(crate) fn lsp(&self, id: BackupId) -> Option<LspId> {
@@ -58,6 +60,10 @@ impl Router {
     pub(crate) fn on_recovery(&mut self, output: Output) {
         match output {
             Output::Select(group, selection) => {
+                if let Selection::Backup { .. } = selection {
+                    self.backups.resignalling.insert(group, None);
+                    self.backups.switched.insert(group);
+                }
                 self.outbox.change(Change::Select(group, selection))
             }
             Output::Signal(id) => self.signal_backup(id),
@@ -83,10 +89,14 @@ impl Router {
         {
             self.put_private(lsp, objects::NEEDS, self.needs_object(id));
         }
-        let Some((group, done)) = self.backups.resignalling.pop_first() else { return };
-        if let Some(lsp) = self.pssrm.next_member(group, done) {
-            self.backups.resignalling.insert(group, Some(lsp));
-            self.on_lsp_changed(lsp);
+        let Backups { resignalling, switched, .. } = &mut self.backups;
+        let Some(&group) = switched.first().or(resignalling.keys().next()) else { return };
+        match self.pssrm.next_member(group, resignalling.remove(&group).flatten()) {
+            Some(lsp) => {
+                resignalling.insert(group, Some(lsp));
+                self.on_lsp_changed(lsp);
+            }
+            None => _ = switched.remove(&group),
         }
     }
 

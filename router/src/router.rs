@@ -212,7 +212,7 @@ impl Router {
     /// not urgent should wait until it has: an error from the failed route would take down an LSP
     /// whose traffic is safe on its backup.
     pub fn is_behind(&self) -> bool {
-        self.backups.is_resignalling()
+        self.backups.has_unsignalled_switch()
     }
 
     /// The next thing to apply.

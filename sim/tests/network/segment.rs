@@ -363,3 +363,11 @@ fn a_branch_too_slow_to_resignal_within_rsvps_grace_loses_no_lsp() {
     assert_eq!(lsps(&net), before);
     assert_eq!([1, 100].map(|number| net.path('A', number)), ["ABpqEF"; 2]);
 }
+
+#[test]
+fn the_loss_of_an_idle_backup_keeps_no_signalling_waiting() {
+    let mut net = paper();
+    net.judge("Bp", false);
+    assert_eq!(net.backups('B')[0].state, State::Down);
+    assert!(!net.at('B').is_behind());
+}
