@@ -10,10 +10,12 @@ use switchback_topology::{Affinities, Hop, Srlg, Topology};
 
 use crate::{Output, Router, recorded};
 
-/// The kernel routes that this router has asked for.
+/// The shortest routes to the other routers.
 #[derive(Debug, Default)]
 pub(crate) struct Routes {
+    /// What the kernel has been asked for.
     installed: BTreeMap<RouterId, NextHop>,
+    costs: BTreeMap<RouterId, u64>,
     pub(crate) are_stale: bool,
 }
 
@@ -39,6 +41,8 @@ impl Router {
         // Where the topology comes from OSPF, so do the routes.
         let nodes = topology.nodes().filter(|_| self.config.ospf().is_none());
         let new: BTreeMap<_, _> = nodes.filter_map(|node| first_hop(node.router_id)).collect();
+        let cost = |to| Some((to, tree.cost(to)?));
+        self.routes.costs = topology.nodes().filter_map(|node| cost(node.router_id)).collect();
         let old = std::mem::replace(&mut self.routes.installed, new);
         for &to in old.keys().filter(|to| !self.routes.installed.contains_key(to)) {
             self.outbox.push(Output::Route { to, via: None });
@@ -48,6 +52,11 @@ impl Router {
         {
             self.outbox.push(Output::Route { to, via: Some(via) });
         }
+    }
+
+    /// Whether no route to a tail costs less than this one, under any constraints.
+    pub(crate) fn is_shortest(&self, tail: RouterId, route: &[Hop]) -> bool {
+        self.routes.costs.get(&tail).is_none_or(|&least| self.topology().cost(route) <= least)
     }
 
     /// Whether a hop may carry an LSP, as far as this router can tell. The LSP's tunnel may already

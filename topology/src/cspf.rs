@@ -61,6 +61,12 @@ impl Tree<'_> {
         router == self.root || self.back_from(router).next().is_some()
     }
 
+    /// What the route to a router costs.
+    pub fn cost(&self, router: RouterId) -> Option<u64> {
+        let vertex = self.topology.vertex(router).filter(|_| self.reaches(router))?;
+        Some(self.ways[vertex as usize].cost)
+    }
+
     /// The first hop of the route to a router.
     pub fn first_hop(&self, router: RouterId) -> Option<Hop> {
         self.back_from(router).last()

@@ -16,8 +16,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Bound;
 use std::time::{Duration, Instant};
 
+use switchback_mpls::Deadlines;
 use switchback_mpls::fib::TunnelId;
-use switchback_mpls::{Deadlines, RouterId};
 use switchback_recovery::selector::Side;
 use switchback_rsvp_te::LspId;
 use switchback_topology::Hop;
@@ -129,8 +129,6 @@ pub(crate) struct Tunnels {
     queued: BTreeSet<TunnelId>,
     candidates: usize,
     plans: PlanCache,
-    /// The cost of the shortest route to each tail asked about since the network last changed.
-    distances: BTreeMap<RouterId, Option<u64>>,
     generation: u32,
     /// The next tunnel of the configuration to load.
     loading: Option<usize>,
@@ -150,7 +148,6 @@ impl Tunnels {
     /// Starts looking at each tunnel again, because the network has changed.
     pub(crate) fn review(&mut self) {
         self.plans.clear();
-        self.distances.clear();
         self.reviewing = Some(Bound::Unbounded);
     }
 

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use ipnetwork::IpNetwork;
 use rand::RngExt;
-use switchback_mpls::RouterId;
 use switchback_mpls::fib::{Entry, Key, TunnelId};
 use switchback_recovery::selector::Side;
 use switchback_rsvp_te::packet::{
@@ -386,15 +385,6 @@ impl Router {
         }
         let wait = reoptimize.mul_f64(self.rng.random_range(0.75..1.0));
         self.tunnels.timers.set(Timer::Tunnel(id), self.now + wait);
-    }
-
-    /// Whether no route to a tail costs less than this one, under any constraints.
-    fn is_shortest(&mut self, tail: RouterId, route: &[Hop]) -> bool {
-        let topology = &self.network.topology;
-        let search =
-            || topology.shortest_path(self.id, tail, |_| true).map(|it| topology.cost(&it));
-        let least = self.tunnels.distances.entry(tail).or_insert_with(search);
-        least.is_none_or(|least| topology.cost(route) <= least)
     }
 
     fn request(&self, id: TunnelId, tunnel: &Tunnel, plan: &Plan) -> Request {
