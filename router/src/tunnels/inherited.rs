@@ -46,16 +46,14 @@ impl Router {
     /// then it stands for as long as if it had not been claimed.
     pub(super) fn outwait_inherited(&mut self, id: TunnelId, tunnel: &mut Tunnel) {
         let other = self.plan(tunnel).ok();
-        let given_up = tunnel.candidate.take_if(|candidate| {
+        let gives_up = tunnel.candidate.as_ref().is_some_and(|candidate| {
             other.is_some_and(|other| other.route != candidate.plan.route)
                 && self.speaker.lsp(candidate.lsp).is_some_and(|lsp| lsp.detour().is_none())
         });
-        let Some(old) = given_up else {
+        let Some(old) = gives_up.then(|| self.release_candidate(tunnel)).flatten() else {
             return self.tunnels.timers.set(Timer::Tunnel(id), self.now + SETUP_TIME);
         };
-        self.tunnels.candidates -= 1;
-        self.tunnels.by_lsp.remove(&old.lsp);
-        self.tunnels.timers.set(Timer::Retire(old.lsp), self.now + self.config.rsvp.recovery_time);
+        self.tunnels.timers.set(Timer::Retire(old), self.now + self.config.rsvp.recovery_time);
         self.tunnels.enqueue(id);
     }
 }

@@ -10,6 +10,8 @@ mod inherited;
 mod pair;
 mod pair_signalling;
 mod path;
+mod request;
+mod review;
 mod signalling;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -210,13 +212,7 @@ impl Router {
             let pair = self.tunnels.pairs.get(&id).map(|pair| pair.config.name.as_str());
             return pair.or_else(|| self.statics.name(id)).map(str::to_owned);
         };
-        let part = match tunnel.part {
-            Part::Side(_, Side::Working) => " (working)",
-            Part::Side(..) => " (protection)",
-            Part::Extra(_) => " (extra)",
-            _ => "",
-        };
-        Some(format!("{}{part}", tunnel.config.name))
+        Some(tunnel.part.title(&tunnel.config.name))
     }
 
     /// The LSP that carries a tunnel's traffic.

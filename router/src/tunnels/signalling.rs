@@ -5,16 +5,12 @@ use std::time::Duration;
 use ipnetwork::IpNetwork;
 use rand::RngExt;
 use switchback_mpls::fib::{Entry, Key, TunnelId};
-use switchback_recovery::selector::Side;
-use switchback_rsvp_te::packet::{
-    Affinities, Class, ErrorSpec, Priorities, Private, Problem, SessionAttribute,
-};
-use switchback_rsvp_te::{Error, LspId, Request};
-use switchback_topology::{Diversity, Hop};
+use switchback_rsvp_te::packet::{ErrorSpec, Problem};
+use switchback_rsvp_te::{Error, LspId};
 
-use super::{Configured, Instance, Part, Plan, Timer, Tunnel};
+use super::{Configured, Instance, Part, Timer, Tunnel};
 use crate::config::{Protection, TunnelConfig};
-use crate::{EventKind, Router, objects, recorded, secondary, sessions};
+use crate::{EventKind, Router, recorded};
 
 /// The wait after a set-up has failed; it doubles with each failure.
 const FIRST_RETRY: Duration = Duration::from_millis(100);
@@ -151,27 +147,6 @@ impl Router {
         }
     }
 
-    pub(super) fn on_network_change(&mut self, id: TunnelId, tunnel: &mut Tunnel) {
-        let topology = &self.network.topology;
-        if tunnel
-            .candidate
-            .as_ref()
-            .is_some_and(|candidate| !topology.is_whole(&candidate.plan.route))
-            && !self.has_inherited(tunnel)
-        {
-            self.drop_candidate(tunnel);
-        }
-        if self.must_move(tunnel) {
-            tunnel.failures = 0;
-            self.tunnels.enqueue(id);
-        } else if let Some(current) = &mut tunnel.current {
-            self.replan_segments(&tunnel.config, current);
-            if self.tunnels.timers.get(Timer::Tunnel(id)).is_none() {
-                self.schedule_reoptimization(id, tunnel);
-            }
-        }
-    }
-
     pub(super) fn reconfigure_tunnel(
         &mut self,
         id: TunnelId,
@@ -205,11 +180,15 @@ impl Router {
 
     /// Tears down the LSP that is being set up, and says whether there was one.
     pub(super) fn drop_candidate(&mut self, tunnel: &mut Tunnel) -> bool {
-        let Some(candidate) = tunnel.candidate.take() else { return false };
+        self.release_candidate(tunnel).map(|lsp| self.speaker.tear(self.now, lsp)).is_some()
+    }
+
+    /// Gives up the LSP that is being set up, and leaves it standing.
+    pub(super) fn release_candidate(&mut self, tunnel: &mut Tunnel) -> Option<LspId> {
+        let candidate = tunnel.candidate.take()?;
         self.tunnels.candidates -= 1;
         self.tunnels.by_lsp.remove(&candidate.lsp);
-        self.speaker.tear(self.now, candidate.lsp);
-        true
+        Some(candidate.lsp)
     }
 
     /// Takes a tunnel down, which leaves its prefixes to IP routing.
@@ -289,77 +268,6 @@ impl Router {
         }
     }
 
-    fn must_move(&self, tunnel: &Tunnel) -> bool {
-        let Some(current) = &tunnel.current else { return true };
-        tunnel.is_outdated
-            || self.is_withdrawn(&current.plan.route)
-            || match tunnel.config.protection {
-                Protection::None => false,
-                Protection::Reroute | Protection::Facility => {
-                    !self.network.topology.is_whole(&current.plan.route)
-                }
-                Protection::Segment => {
-                    self.pssrm.group_of(current.lsp).is_some_and(|(_, group)| group.has_given_up())
-                }
-                _ => self.part_must_move(tunnel, &current.plan.route),
-            }
-    }
-
-    /// Whether a route that is not needed is worth moving to. A tunnel that is on a backup finds none
-    /// shorter than its own, and so waits for the repair.
-    fn is_better(&self, tunnel: &Tunnel, plan: &Plan) -> bool {
-        let Some(current) = &tunnel.current else { return true };
-        let topology = &self.network.topology;
-        let leaves_a_backup = |route| {
-            topology
-                .shortest_path(
-                    self.id,
-                    tunnel.config.to,
-                    topology.apart_from(route, Diversity::FULL),
-                )
-                .is_some()
-        };
-        match tunnel.part {
-            // Its own share of the reserve makes every other route look dear, or cheap by mistake.
-            Part::Side(_, Side::Protection)
-                if tunnel.config.protection == Protection::SharedMesh =>
-            {
-                false
-            }
-            Part::Side(_, Side::Working)
-                if self.partner_route(tunnel).is_none()
-                    && !leaves_a_backup(&current.plan.route)
-                    && leaves_a_backup(&plan.route) =>
-            {
-                true
-            }
-            _ => topology.cost(&plan.route) < topology.cost(&current.plan.route),
-        }
-    }
-
-    /// Asks for the segments that the network now allows, unless the LSP is relying on the old ones.
-    fn replan_segments(&mut self, config: &TunnelConfig, current: &mut Instance) {
-        let is_on_backup = self.speaker.lsp(current.lsp).is_some_and(|lsp| self.is_on_backup(lsp));
-        let is_too_soon = self.tunnels.timers.get(Timer::Settled).is_some();
-        if is_on_backup || is_too_soon || !self.network.topology.is_whole(&current.plan.route) {
-            return;
-        }
-        let segments = self.segments(config, &current.plan.route);
-        if segments != current.plan.segments {
-            let object = objects::from_segments(objects::SEGMENTS_WANTED, &segments);
-            self.put_private(current.lsp, objects::SEGMENTS_WANTED, Some(object));
-            current.plan.segments = segments;
-            let (classes, routes) =
-                ([Class::SECONDARY_EXPLICIT_ROUTE], secondary::objects(self.topology(), config));
-            if !routes.is_empty()
-                && let Err(error) =
-                    self.speaker.set_objects(self.now, current.lsp, &classes, routes)
-            {
-                tracing::warn!(%error, "an LSP's secondary routes could not be changed");
-            }
-        }
-    }
-
     fn retry_later(&mut self, id: TunnelId, tunnel: &mut Tunnel, why: String) {
         let wait = (FIRST_RETRY * (1 << tunnel.failures.min(9))).min(SLOWEST_RETRY);
         self.tunnels
@@ -372,55 +280,5 @@ impl Router {
         }
         (tunnel.failures, tunnel.trouble) =
             (tunnel.failures.saturating_add(1).min(1000), Some(why));
-    }
-
-    /// A tunnel that is on a shortest route needs no search until the network changes, so a router
-    /// at rest does no work for it.
-    fn schedule_reoptimization(&mut self, id: TunnelId, tunnel: &Tunnel) {
-        let TunnelConfig { to, reoptimize, .. } = *tunnel.config;
-        let is_best = tunnel.part == Part::Whole
-            && tunnel.current.as_ref().is_some_and(|it| self.is_shortest(to, &it.plan.route));
-        if is_best || reoptimize.is_zero() {
-            return self.tunnels.timers.cancel(Timer::Tunnel(id));
-        }
-        let wait = reoptimize.mul_f64(self.rng.random_range(0.75..1.0));
-        self.tunnels.timers.set(Timer::Tunnel(id), self.now + wait);
-    }
-
-    fn request(&self, id: TunnelId, tunnel: &Tunnel, plan: &Plan) -> Request {
-        let config = &*tunnel.config;
-        // A pair's LSPs are of one session (RFC 4872 §16), and so share bandwidth where they meet.
-        let session = tunnel.part.pair().unwrap_or(id);
-        let mut request = sessions::request(
-            &self.network.topology,
-            [self.id, config.to],
-            session,
-            &config.name,
-            &plan.route,
-        );
-        let TunnelConfig { exclude_any, include_any, include_all, .. } = *config;
-        request.bandwidth = config.bandwidth;
-        request.priorities =
-            Priorities { setup: config.setup_priority, hold: config.holding_priority() };
-        request.affinities = Some(Affinities { exclude_any, include_any, include_all })
-            .filter(|&a| a != Affinities::default());
-        let (recovery_objects, instruction) = self.side_objects(tunnel.part);
-        request.generalized = !recovery_objects.is_empty();
-        request.objects = recovery_objects;
-        request.private.extend(instruction);
-        if config.protection == Protection::Segment {
-            request.objects.extend(secondary::objects(self.topology(), config));
-            request.private.push(objects::from_segments(objects::SEGMENTS_WANTED, &plan.segments));
-            request
-                .private
-                .extend(config.guaranteed.then(|| Private::new(objects::GUARANTEED, Vec::new())));
-        }
-        request.private.extend(self.trail_object(id.0, config.oam));
-        if config.protection == Protection::Facility {
-            request.flags = SessionAttribute::LOCAL_PROTECTION | SessionAttribute::NODE_PROTECTION;
-        }
-        self.signal_treatment(&config.treatment, &mut request);
-        config.signalling.apply(self.id, &mut request);
-        request
     }
 }
