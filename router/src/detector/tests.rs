@@ -1,3 +1,5 @@
+use switchback_oam::bfd::State;
+
 use super::*;
 
 const LINK: InterfaceId = InterfaceId(2);
