@@ -12,7 +12,7 @@ use switchback_mpls::{ClassMap, Dscp, InterfaceId, Label, Model, NextHop};
 use switchback_rsvp_te::TailLabel;
 use switchback_topology::document::Invalid;
 
-use super::{Config, within};
+use super::{Config, bare_prefix, within};
 
 /// The data plane.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -150,11 +150,7 @@ impl StaticConfig {
             (None, None, Some(_)) => (Key::Tunnel(TunnelId(0)), "name"),
             _ => return refuse("label", "expected exactly one of `label`, `prefix` and `name`"),
         };
-        if let Some(prefix) = self.prefix.filter(|prefix| prefix.ip() != prefix.network()) {
-            let message =
-                format!("expected {}/{}, found {prefix}", prefix.network(), prefix.prefix());
-            return refuse(at, &message);
-        }
+        self.prefix.map_or(Ok(()), |prefix| bare_prefix(|| key(at), prefix))?;
         if self.interface.is_some() && self.label.is_none() {
             return refuse("interface", "expected only with `label`");
         }

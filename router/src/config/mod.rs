@@ -23,6 +23,7 @@ pub use bfd::BfdConfig;
 pub use forwarding::{ForwardingConfig, TreatmentConfig};
 pub(crate) use forwarding::{OutConfig, StaticConfig};
 pub use interface::InterfaceConfig;
+use ipnetwork::IpNetwork;
 pub use ldp::{LdpConfig, LdpNeighborConfig, LdpTunnelConfig};
 pub use oam::{Interval, LdpOamConfig, OamConfig, ProbeKind, ReturnPath, TunnelOamConfig};
 pub use recovery::{Activation, RecoveryConfig};
@@ -163,4 +164,13 @@ fn within<T: PartialOrd + std::fmt::Debug>(
     }
     let (least, most) = range.into_inner();
     Err(Invalid::new(key, format!("expected {least:?} to {most:?}, found {value:?}")))
+}
+
+/// Refuses a prefix that has bits set beyond its length.
+fn bare_prefix(key: impl FnOnce() -> String, prefix: IpNetwork) -> Result<(), Invalid> {
+    if prefix.ip() == prefix.network() {
+        return Ok(());
+    }
+    let (network, length) = (prefix.network(), prefix.prefix());
+    Err(Invalid::new(key(), format!("expected {network}/{length}, found {prefix}")))
 }

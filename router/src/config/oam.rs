@@ -8,7 +8,7 @@ use switchback_oam::y1711::{CV_INTERVAL, Frequency, Level};
 use switchback_topology::document::Invalid;
 use switchback_topology::duration;
 
-use super::within;
+use super::{bare_prefix, within};
 
 const FEC_CV_INTERVALS: std::ops::RangeInclusive<Duration> =
     Duration::from_millis(100)..=Duration::from_hours(1);
@@ -123,13 +123,8 @@ impl OamConfig {
         if ldp.fecs.is_empty() && !has_topology {
             return Err(Invalid::new("oam.ldp", "expected `fecs`, since there is no topology"));
         }
-        match ldp.fecs.iter().enumerate().find(|(_, fec)| fec.ip() != fec.network()) {
-            Some((i, fec)) => Err(Invalid::new(
-                format!("oam.ldp.fecs[{i}]"),
-                format!("expected {}/{}, found {fec}", fec.network(), fec.prefix()),
-            )),
-            None => Ok(()),
-        }
+        let mut fecs = ldp.fecs.iter().enumerate();
+        fecs.try_for_each(|(i, &fec)| bare_prefix(|| format!("oam.ldp.fecs[{i}]"), fec))
     }
 }
 

@@ -9,7 +9,7 @@ use switchback_rsvp_te::Request;
 use switchback_rsvp_te::packet::{AdminStatus, LabelSet, Node, Object, RouteHop};
 use switchback_topology::document::Invalid;
 
-use super::{Protection, TunnelConfig, within};
+use super::{Protection, TunnelConfig, bare_prefix, within};
 use crate::reverse;
 
 /// How a tunnel's LSPs are signalled, where the usual way will not do.
@@ -234,9 +234,8 @@ impl SignallingConfig {
         within(key("return-prefixes"), self.return_prefixes.len(), 0..=reverse::MAX_PREFIXES)?;
         within(key("route"), self.route.len(), 0..=64)?;
         within(key("exclude"), self.exclude.len(), 0..=64)?;
-        for (i, prefix) in self.return_prefixes.iter().enumerate() {
-            let expected = format!("{}/{}, found {prefix}", prefix.network(), prefix.prefix());
-            require(prefix.ip() == prefix.network(), &format!("return-prefixes[{i}]"), &expected)?;
+        for (i, &prefix) in self.return_prefixes.iter().enumerate() {
+            bare_prefix(|| key(&format!("return-prefixes[{i}]")), prefix)?;
         }
         for (i, hop) in self.route.iter().enumerate() {
             let at = |field| format!("route[{i}].{field}");

@@ -9,7 +9,7 @@ use switchback_mpls::{Bandwidth, RouterId};
 use switchback_topology::document::Invalid;
 use switchback_topology::{Affinities, Topology, duration};
 
-use super::{Interval, Protection, SignallingConfig, TunnelOamConfig, within};
+use super::{Interval, Protection, SignallingConfig, TunnelOamConfig, bare_prefix, within};
 
 /// A tunnel that starts at this router.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -207,15 +207,15 @@ pub(super) fn check(
         let listed = lists
             .into_iter()
             .flat_map(|(at, list)| list.iter().enumerate().map(move |item| (at, item)));
-        for (at, (j, prefix)) in listed {
-            let message = if prefix.ip() != prefix.network() {
-                format!("expected {}/{}, found {prefix}", prefix.network(), prefix.prefix())
-            } else if let Some(other) = prefixes.insert(prefix, &tunnel.name) {
-                format!("{prefix} already enters tunnel {other:?}")
-            } else {
-                continue;
-            };
-            return Err(Invalid::new(key(&format!("{at}[{j}]")), message));
+        for (at, (j, &prefix)) in listed {
+            let key = || key(&format!("{at}[{j}]"));
+            bare_prefix(key, prefix)?;
+            if let Some(other) = prefixes.insert(prefix, &tunnel.name) {
+                return Err(Invalid::new(
+                    key(),
+                    format!("{prefix} already enters tunnel {other:?}"),
+                ));
+            }
         }
     }
     Ok(())

@@ -59,7 +59,7 @@ impl Router {
     }
 
     /// Starts a trail on an LSP that is up, or moves it there. `way` must already lead into it.
-    pub(crate) fn start_trail(
+    fn start_trail(
         &mut self,
         trail: u32,
         name: &str,
@@ -80,7 +80,7 @@ impl Router {
         self.put_signal(lsp, Some(signal));
     }
 
-    pub(crate) fn stop_trail(&mut self, trail: u32) {
+    fn stop_trail(&mut self, trail: u32) {
         if self.trails.heads.remove(&trail).is_some() {
             self.trails.timers.cancel(Timer::GiveUp(trail));
             self.order(Order::Source(Ttsi::new(self.id, trail), None));

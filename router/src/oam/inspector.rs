@@ -39,6 +39,20 @@ pub trait LdpLabels {
     }
 }
 
+/// The labels of a router that runs no LDP.
+#[derive(Clone, Copy, Debug)]
+pub struct NoLdp;
+
+impl LdpLabels for NoLdp {
+    fn local_label(&self, _: IpNetwork) -> Option<Label> {
+        None
+    }
+
+    fn entry(&self, _: Key) -> Option<Entry> {
+        None
+    }
+}
+
 /// One router's LSP ping and LDP probes.
 #[derive(Debug)]
 pub struct Inspector {

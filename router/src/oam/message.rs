@@ -44,9 +44,9 @@ pub struct Injection {
 
 /// An entry, and one of its legs; with no leg named, the one that traffic takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Way {
-    pub(crate) key: Key,
-    pub(crate) branch: Option<u8>,
+pub(super) struct Way {
+    pub(super) key: Key,
+    pub(super) branch: Option<u8>,
 }
 
 /// The first two set up, change or end one end of a trail.

@@ -25,8 +25,7 @@ use std::time::Instant;
 
 pub use echo::{EchoReply, Ping, PingError, PingRow, PingStart};
 pub use expiry::TransitLsp;
-pub use inspector::{Inspector, LdpLabels};
-pub(crate) use message::Way;
+pub use inspector::{Inspector, LdpLabels, NoLdp};
 pub use message::{BDI_PORT, Injection, OamFinding, OamOrder, OamTransmit, Unclaimed};
 pub use prober::{ProbeCounters, Prober};
 pub use row::OamRow;
@@ -35,7 +34,7 @@ use switchback_mpls::{Deadlines, Label, RouterId};
 use switchback_oam::y1711::Ttsi;
 use switchback_rsvp_te::{LspId, Role};
 
-use self::message::{Finding, Order};
+use self::message::{Finding, Order, Way};
 pub(crate) use self::signal::Signal;
 use crate::{Output, Router};
 

@@ -3,14 +3,12 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Instant, SystemTime};
 
-use ipnetwork::IpNetwork;
-use switchback_mpls::fib::{Change, Entry, Key};
+use switchback_mpls::RouterId;
+use switchback_mpls::fib::Change;
 use switchback_mpls::forwarder::{Punt, Verdict};
-use switchback_mpls::{Label, RouterId};
 use switchback_router::config::Config;
 use switchback_router::oam::{
-    BDI_PORT, Injection, Inspector, LdpLabels, OamRow, OamTransmit, Ping, PingError, PingRow,
-    Prober,
+    BDI_PORT, Injection, Inspector, NoLdp, OamRow, OamTransmit, Ping, PingError, PingRow, Prober,
 };
 use switchback_topology::Topology;
 
@@ -30,19 +28,6 @@ pub(super) struct Udp {
     to: SocketAddr,
     ttl: u8,
     payload: Vec<u8>,
-}
-
-/// The harness runs no LDP.
-struct NoLdp;
-
-impl LdpLabels for NoLdp {
-    fn local_label(&self, _: IpNetwork) -> Option<Label> {
-        None
-    }
-
-    fn entry(&self, _: Key) -> Option<Entry> {
-        None
-    }
 }
 
 impl Oam {

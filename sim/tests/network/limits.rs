@@ -3,12 +3,10 @@
 use std::sync::mpsc;
 use std::time::{Instant, SystemTime};
 
-use ipnetwork::IpNetwork;
-use switchback_mpls::fib::{Entry, Key};
 use switchback_mpls::forwarder::{Punt, PuntReason};
 use switchback_mpls::{InterfaceId, Label, Shim};
 use switchback_router::config::Config;
-use switchback_router::oam::{Inspector, LdpLabels, Ping, PingError, Prober};
+use switchback_router::oam::{Inspector, NoLdp, Ping, PingError, Prober};
 use switchback_router::objects::NOTICE;
 use switchback_rsvp_te::packet::{Class, Message, Object, Private};
 use switchback_rsvp_te::{Datagram, Transmit};
@@ -36,16 +34,6 @@ fn a_notify_with_too_long_a_notice_or_more_than_one_is_dropped_and_counted() {
 
 #[test]
 fn no_more_than_64_pings_run_at_once() {
-    struct NoLdp;
-    impl LdpLabels for NoLdp {
-        fn local_label(&self, _: IpNetwork) -> Option<Label> {
-            None
-        }
-
-        fn entry(&self, _: Key) -> Option<Entry> {
-            None
-        }
-    }
     let net = Net::new("AB", 1).up(&[('A', tunnel(1, 'B', ""))]);
     let (now, ping) = ((net.now(), SystemTime::UNIX_EPOCH), Ping::new("t1", false));
     let mut inspector = Inspector::new(now.0, net.at('A').config(), net.topology(), 0);
