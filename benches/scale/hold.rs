@@ -8,13 +8,15 @@ use switchback_lab::{Lab, Network, Process, pause};
 use crate::common::WORKING;
 use crate::{ENDS, HOSTS, mebibytes, wait_for_reserved};
 
-/// Long enough to take in a refresh and a search for shorter routes, by their default periods.
-const IDLE: Duration = Duration::from_secs(65);
+/// Takes in a search for shorter routes. `REST=30min` takes in a refresh of every LSP too.
+const REST: &str = "65s";
 
 pub(crate) fn run() -> Result<()> {
     let sizes = std::env::var("LSPS").unwrap_or_else(|_| "10000 100000".into());
-    let rows =
-        sizes.split_whitespace().map(|size| row(size.parse().context("LSPS must be numbers")?));
+    let rest = humantime::parse_duration(&std::env::var("REST").unwrap_or_else(|_| REST.into()));
+    let rest = rest.context("REST must be a duration, such as 30min")?;
+    let sizes = sizes.split_whitespace().map(|size| size.parse().context("LSPS must be numbers"));
+    let rows = sizes.map(|size| row(size?, rest));
     let rows = rows.collect::<Result<Vec<_>>>()?;
     println!("\nLSPs across three routers; a cell of three figures is head, transit and tail:\n");
     println!(
@@ -24,7 +26,7 @@ pub(crate) fn run() -> Result<()> {
     Ok(())
 }
 
-fn row(count: u32) -> Result<String> {
+fn row(count: u32, rest: Duration) -> Result<String> {
     let mut network = Network::new();
     network.path(&WORKING).host("h1", "r1").host("h3", "r3");
     let mut lab = Lab::build(network)?;
@@ -44,7 +46,7 @@ fn row(count: u32) -> Result<String> {
 
     pause(Duration::from_secs(2))?;
     let before = each_router(&lab, Process::cpu_time)?;
-    pause(IDLE)?;
+    pause(rest)?;
     let (after, full) =
         (each_router(&lab, Process::cpu_time)?, each_router(&lab, Process::memory)?);
     let cell = |of: &dyn Fn(usize) -> String| [0, 1, 2].map(of).join(", ");
@@ -53,7 +55,7 @@ fn row(count: u32) -> Result<String> {
         f64::from(count) / (reading + setting_up),
         cell(&|i| format!("{:.1}", mebibytes(empty[i]))),
         cell(&|i| (full[i].saturating_sub(empty[i]) / u64::from(count)).to_string()),
-        cell(&|i| format!("{:.2}", 100.0 * (after[i] - before[i]).div_duration_f64(IDLE))),
+        cell(&|i| format!("{:.2}", 100.0 * (after[i] - before[i]).div_duration_f64(rest))),
     ))
 }
 
