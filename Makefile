@@ -58,7 +58,7 @@ SEED := 1
 soak:
 	@scripts/prepare $(DEMO_PACKAGES) frr nftables
 	SWITCHBACK_SOAK=$(SOAK) SWITCHBACK_SEED=$(SEED) \
-	    cargo $(AS_ROOT) test --workspace --test system soak:: -- --nocapture
+	    cargo $(AS_ROOT) test --release --workspace --test system soak:: -- --nocapture
 
 # `make bench BENCH=outage` runs one alone.
 bench:
