@@ -94,6 +94,29 @@ pub(super) fn is_state(object: &Object) -> bool {
     !this_hop_only && matches!(fate(object), Fate::Keep)
 }
 
+/// The classes of which a Path has one object. Any later one is neither heeded nor passed on
+/// (RFC 3209 §4.3, §4.4, §4.7.4; RFC 3270 §5.3).
+const SINGLE: [Class; 7] = [
+    Class::EXPLICIT_ROUTE,
+    Class::RECORD_ROUTE,
+    Class::SESSION_ATTRIBUTE,
+    Class::DIFFSERV,
+    Class::PROTECTION,
+    Class::SENDER_TEMPLATE,
+    Class::SENDER_TSPEC,
+];
+
+/// The objects of a Path that are kept.
+pub(super) fn path_state(path: &[Object]) -> Vec<Object> {
+    let mut seen = [false; SINGLE.len()];
+    let mut state = path.to_vec();
+    state.retain(|object| {
+        let single = SINGLE.iter().position(|&class| class == object.class());
+        is_state(object) && single.is_none_or(|index| !std::mem::replace(&mut seen[index], true))
+    });
+    state
+}
+
 pub(super) fn payload(path: &[Object]) -> Option<u16> {
     find!(path, LabelRequest)
         .map(|request| request.l3pid)

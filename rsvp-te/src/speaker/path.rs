@@ -37,8 +37,7 @@ impl Speaker {
         let (session, sender) = (received.session()?, received.sender()?);
         find!(received.objects(), SenderTspec).ok_or(Discard::MissingObject)?;
         checks::payload(received.objects()).ok_or(Discard::MissingObject)?;
-        let mut objects = received.objects().to_vec();
-        objects.retain(checks::is_state);
+        let objects = checks::path_state(received.objects());
         let stored = Stored::new(&objects);
         let lifetime_ms = received.lifetime_ms()?;
         if stored.len() > MAX_STORED {

@@ -412,3 +412,23 @@ fn a_new_refresh_period_takes_effect_without_a_flap() {
     assert_eq!(net.events, []);
     assert!(net.messages(2, 3, MessageType::SREFRESH).len() < 12);
 }
+
+#[test]
+fn of_an_object_that_comes_twice_only_the_first_counts_and_goes_on() {
+    let mut path = captured_path(|request| request.objects.push(Object::LLsp(0)));
+    let other = captured_path(|request| {
+        (request.bandwidth, request.priorities) = (mbps(50), Priorities { setup: 1, hold: 1 });
+        request.objects.push(Object::LLsp(0xB800));
+    });
+    let classes =
+        [Class::SESSION_ATTRIBUTE, Class::SENDER_TSPEC, Class::RECORD_ROUTE, Class::DIFFSERV];
+    path.objects.extend(classes.map(|class| other.object(class).unwrap().clone()));
+    let mut net = Net::new(&[LINE]);
+    net.inject(1, 2, path.encode());
+    let lsp = net.lsp(2, 1);
+    assert_eq!((lsp.requested(), lsp.priorities()), (mbps(10), Priorities::default()));
+    let onward = net.messages(2, 3, MessageType::PATH).remove(0);
+    for class in classes {
+        assert_eq!(onward.objects.iter().filter(|it| it.class() == class).count(), 1, "{class}");
+    }
+}
