@@ -97,7 +97,7 @@ impl Letter {
 pub(crate) enum Envelope {
     /// Addressed to the peer.
     Direct,
-    /// Addressed from head to tail, for the peer to intercept (RFC 2205 §3.1.3).
+    /// Addressed to the tail, for the peer to intercept (RFC 2205 §3.1.3, §3.1.9).
     Intercepted { source: Ipv4Addr, destination: Ipv4Addr },
     /// Through a backup LSP.
     Through(Detour),

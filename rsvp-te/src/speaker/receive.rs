@@ -169,6 +169,7 @@ impl Speaker {
             MessageType::RESV_ERR => self.relay(received, Self::on_resv_err),
             MessageType::PATH_TEAR => self.relay(received, Self::on_path_tear),
             MessageType::RESV_TEAR => self.relay(received, Self::on_resv_tear),
+            MessageType::RESV_CONF => self.on_resv_conf(received),
             MessageType::NOTIFY => self.on_notify(received),
             MessageType::SREFRESH => self.on_summary(received),
             MessageType::RECOVERY_PATH => self.on_recovery_path(received),

@@ -1,5 +1,6 @@
-//! Resv and ResvTear (RFC 2205 §3.1.4, §3.1.6; RFC 3209 §3.2, §4.1).
+//! Resv, ResvTear and ResvConf (RFC 2205 §3.1.4, §3.1.6, §3.1.9; RFC 3209 §3.2, §4.1).
 
+use std::net::Ipv4Addr;
 use std::time::Instant;
 
 use switchback_mpls::{Bandwidth, Label};
@@ -138,6 +139,20 @@ impl Speaker {
         }
         outcome
     }
+
+    pub(super) fn on_resv_conf(&mut self, received: &Received) -> Result<(), Discard> {
+        let (session, origin) = (received.session()?, received.error()?);
+        let &receiver = find!(received.objects(), ResvConfirm).ok_or(Discard::MissingObject)?;
+        let mut outcome = Err(Discard::NoState);
+        for sender in received.filters() {
+            let mut lsps = self.table.of(session, Some(sender.lsp_id));
+            if let Some(lsp) = lsps.find(|lsp| lsp.upstream(sender.address).is_some()) {
+                self.local.confirm(lsp, origin, receiver);
+                outcome = Ok(());
+            }
+        }
+        outcome
+    }
 }
 
 impl Local {
@@ -230,22 +245,33 @@ impl Local {
 
     /// What a Resv may ask of the head: a confirmation, or the LSP's deletion (RFC 3473 §7.2.1).
     fn answer_tail(&mut self, lsp: &mut Lsp, resv: &[Object]) {
-        if let Some(&receiver) = find!(resv, ResvConfirm).filter(|&&to| is_unicast(to)) {
-            let mut objects = vec![
-                Object::Session(lsp.session),
-                Object::ErrorSpec(self.error(Problem::CONFIRMATION)),
-                Object::ResvConfirm(receiver),
-            ];
-            let descriptor =
-                |object: &&Object| matches!(object.class(), Class::STYLE | Class::FLOWSPEC);
-            objects.extend(resv.iter().filter(descriptor).cloned());
-            objects.push(Object::FilterSpec(lsp.sender));
-            let message = Message::new(MessageType::RESV_CONF, objects);
-            self.send_promptly(Peer::remote(receiver), message, Envelope::Direct);
+        if let Some(&receiver) = find!(resv, ResvConfirm) {
+            self.confirm(lsp, self.error(Problem::CONFIRMATION), receiver);
         }
         if find!(resv, AdminStatus).is_some_and(|status| status.bits & AdminStatus::DELETING != 0) {
             lsp.doomed = true;
         }
+    }
+
+    /// Sends a ResvConf one hop along the LSP, so that each link's keys cover it.
+    fn confirm(&mut self, lsp: &Lsp, origin: ErrorSpec, receiver: Ipv4Addr) {
+        let via = lsp.detour().filter(|_| !lsp.working_up());
+        let side = if via.is_some() { Side::Detour } else { Side::Working };
+        let (Some(down), Some(leg), true) = (lsp.supporting(), lsp.leg(side), is_unicast(receiver))
+        else {
+            return;
+        };
+        let mut objects = vec![
+            Object::Session(lsp.session),
+            Object::ErrorSpec(origin),
+            Object::ResvConfirm(receiver),
+        ];
+        objects.extend(down.resv.select(|class| matches!(class, Class::STYLE | Class::FLOWSPEC)));
+        objects.push(Object::FilterSpec(lsp.sender_on(side)));
+        let source = self.address_toward(*leg.peer);
+        let envelope =
+            via.map_or(Envelope::Intercepted { source, destination: receiver }, Envelope::Through);
+        self.send(*leg.peer, Message::new(MessageType::RESV_CONF, objects), envelope, false);
     }
 
     /// Ends the reservation on a downstream leg. Its Path goes on being sent.

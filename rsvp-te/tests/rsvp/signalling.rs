@@ -432,3 +432,19 @@ fn of_an_object_that_comes_twice_only_the_first_counts_and_goes_on() {
         assert_eq!(onward.objects.iter().filter(|it| it.class() == class).count(), 1, "{class}");
     }
 }
+
+#[test]
+fn a_confirmation_goes_to_the_receiver_hop_by_hop() {
+    let mut net = Net::new(&[LINE]);
+    net.signal(1, request(1, LINE, 10));
+    let (tail, ask) = (net.lsp(4, 1).id(), Object::ResvConfirm(id(4).0));
+    net.at(4, |speaker, now| speaker.annotate_with(now, tail, 0, vec![ask.clone()]));
+    net.run(10 * SECOND);
+    let sent = net.log.iter().filter(|sent| sent.has(MessageType::RESV_CONF));
+    let hops: Vec<_> =
+        sent.map(|sent| (sent.to, sent.transmit.destination, sent.transmit.router_alert)).collect();
+    assert_eq!(hops, [2, 3, 4].map(|router| (router, id(4).0, true)));
+    let [first, last] = [1, 3].map(|n| net.messages(n, n + 1, MessageType::RESV_CONF).remove(0));
+    assert_eq!(first.objects[1..], last.objects[1..], "all but the MESSAGE_ID");
+    assert_eq!(last.object(Class::RESV_CONFIRM), Some(&ask));
+}
