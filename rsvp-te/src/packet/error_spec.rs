@@ -73,6 +73,7 @@ problems! {
     PREEMPTED = 2 / 5, "preempted";
     NO_PATH_STATE = 3 / 0, "no Path state for this Resv";
     UNKNOWN_STYLE = 6 / 0, "unknown reservation style";
+    BAD_FLOWSPEC = 21 / 3, "bad flow specification";
     BAD_TSPEC = 21 / 4, "bad traffic specification";
     BAD_EXPLICIT_ROUTE = 24 / 1, "bad explicit route";
     BAD_STRICT_NODE = 24 / 2, "bad strict node";

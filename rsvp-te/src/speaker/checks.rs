@@ -36,7 +36,8 @@ fn fate(object: &Object) -> Fate {
     match (class, c_type) {
         (Class::NULL | Class::SCOPE, _) | (Class(128..=191), _) => Fate::Ignore,
         (Class::POLICY_DATA | Class::ADSPEC, _) | (Class(192..), _) => Fate::Keep,
-        (Class::SENDER_TSPEC | Class::FLOWSPEC, 2) => Fate::Reject(Problem::BAD_TSPEC),
+        (Class::FLOWSPEC, 2) => Fate::Reject(Problem::BAD_FLOWSPEC),
+        (Class::SENDER_TSPEC, 2) => Fate::Reject(Problem::BAD_TSPEC),
         (Class::LABEL | Class::UPSTREAM_LABEL, 1 | 2) => Fate::Reject(Problem::UNACCEPTABLE_LABEL),
         _ if class.name().is_some() => Fate::Reject(Problem::unknown_c_type(class, c_type)),
         _ => Fate::Reject(Problem::unknown_class(class, c_type)),
@@ -123,6 +124,11 @@ pub(super) fn payload(path: &[Object]) -> Option<u16> {
         .or(find!(path, GeneralizedLabelRequest).map(|request| request.payload))
 }
 
+/// Whether this router knows what to do with a packet of this Path once its label is gone.
+pub(super) fn has_known_payload(path: &[Object]) -> bool {
+    matches!(payload(path), Some(0 | IPV4 | IPV6 | MPLS))
+}
+
 fn require(condition: bool, problem: Problem) -> Result<(), Problem> {
     condition.then_some(()).ok_or(problem)
 }
@@ -188,8 +194,7 @@ impl Local {
             require(request.encoding == 1, Problem::UNSUPPORTED_ENCODING)?;
             require((1..=4).contains(&request.switching), Problem::SWITCHING_TYPE)?;
         }
-        let known_payload = matches!(payload(path), Some(0 | IPV4 | IPV6 | MPLS));
-        require(known_payload || !is_tail, Problem::UNSUPPORTED_PAYLOAD)?;
+        require(!is_tail || has_known_payload(path), Problem::UNSUPPORTED_PAYLOAD)?;
         check_protection(path)?;
         let diffserv = path.iter().find(|object| object.class() == Class::DIFFSERV);
         diffserv.map(Object::class_map).transpose()?;

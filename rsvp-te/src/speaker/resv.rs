@@ -94,6 +94,13 @@ impl Speaker {
 
     pub(super) fn on_resv(&mut self, received: &Received) -> Result<(), Discard> {
         received.hop()?;
+        // RFC 3473 §2.3.1.
+        if find!(received.objects(), Label)
+            .and(find!(received.objects(), GeneralizedLabel))
+            .is_some()
+        {
+            return Err(Discard::BadObject);
+        }
         let flows = flows(received.objects());
         let style = find!(received.objects(), Style).ok_or(Discard::MissingObject)?;
         let acceptable = checks::understood(received.objects()).and(match style.options & 0x1F {
@@ -237,8 +244,14 @@ impl Local {
         let sets: Vec<_> =
             lsp.path.of(Class::LABEL_SET).filter(|_| side == Side::Working).collect();
         let allowed = Allowed::by(&sets)?;
-        let label =
-            Label::new(label).ok().filter(|label| is_usable(label) && allowed.contains(*label));
+        // RFC 3209 §4.1.1.2, RFC 3473 §2.1.1.
+        let can_pop =
+            || checks::has_known_payload(&Vec::from_iter(lsp.path.of(Class::LABEL_REQUEST)));
+        let label = Label::new(label).ok().filter(|&label| {
+            is_usable(&label)
+                && allowed.contains(label)
+                && (label != Label::IMPLICIT_NULL || can_pop())
+        });
         self.admit(lsp, &lsp.traits, peer, bandwidth)?;
         label.ok_or(Problem::UNACCEPTABLE_LABEL)
     }

@@ -1,12 +1,14 @@
 //! Errors, tears and Hellos that come late, or with more or less than is expected.
 
+use switchback_mpls::Label;
 use switchback_rsvp_te::packet::{
-    Class, ErrorSpec, Hello, InterfaceTlv, LabelSet, Message, MessageId, MessageType, Object,
-    Problem, UnknownObject,
+    Class, ErrorSpec, Hello, InterfaceTlv, LabelRequest, LabelSet, Message, MessageId, MessageType,
+    Object, Problem, UnknownObject,
 };
 use switchback_rsvp_te::{Discard, HelloState};
 
 use crate::net::*;
+use crate::signalling::with_object;
 
 const LINE: &[u8] = &[1, 2, 3];
 
@@ -105,4 +107,39 @@ fn a_hello_with_no_instance_means_that_communication_is_lost() {
         assert_eq!(neighbor.unwrap().hello, state);
         assert_eq!(net.lsp(1, 1).is_up(), restart_time.is_some());
     }
+}
+
+#[test]
+fn a_bad_flowspec_or_a_pop_of_an_unknown_payload_is_refused() {
+    let flowspec = UnknownObject { class: Class::FLOWSPEC, c_type: 2, body: vec![0; 4].into() };
+    for (l3pid, object, problem) in [
+        (0x0800, Object::Unknown(flowspec), Some(Problem::BAD_FLOWSPEC)),
+        (0x0800, Object::Label(Label::IMPLICIT_NULL), None),
+        (0x6558, Object::Label(Label::FIRST_UNRESERVED), None),
+        (0x6558, Object::Label(Label::IMPLICIT_NULL), Some(Problem::UNACCEPTABLE_LABEL)),
+    ] {
+        let mut net = established();
+        net.speakers.retain(|&router, _| router == 2);
+        let path = net.messages(1, 2, MessageType::PATH).remove(0);
+        let request = Object::LabelRequest(LabelRequest { reserved: 0, l3pid });
+        net.inject(1, 2, with_object(path, request).encode());
+        let resv = net.messages(3, 2, MessageType::RESV).remove(0);
+        net.inject(3, 2, with_object(resv, object).encode());
+        let refusal = net.messages(2, 3, MessageType::RESV_ERR).pop();
+        let found = match refusal.as_ref().and_then(|it| it.object(Class::ERROR_SPEC)) {
+            Some(Object::ErrorSpec(error)) => Some(error.problem),
+            _ => None,
+        };
+        assert_eq!(found, problem);
+    }
+}
+
+#[test]
+fn a_resv_with_both_kinds_of_label_is_malformed() {
+    let mut net = established();
+    let before = net.lsp(2, 1).downstream();
+    let mut resv = net.messages(3, 2, MessageType::RESV).remove(0);
+    resv.objects.push(Object::GeneralizedLabel(7000));
+    net.inject(3, 2, resv.encode());
+    assert_eq!((net.discarded(2, Discard::BadObject), net.lsp(2, 1).downstream()), (1, before));
 }
