@@ -159,8 +159,8 @@ fn excludes_link(exclusion: &RouteHop, link: &Link, router_id: Ipv4Addr) -> bool
     }
 }
 
-/// RFC 4872 §14.2 and §15.3.
-fn check_protection(path: &[Object]) -> Result<(), Problem> {
+/// RFC 4872 §14.2, §15.3 and §16.2.
+fn check_protection(path: &[Object], is_tail: bool) -> Result<(), Problem> {
     let protection = find!(path, Protection).copied().unwrap_or_default();
     let link_flags = find!(path, LinkProtection).copied().unwrap_or(protection.link_flags.into());
     let secondary = protection.flags & Protection::SECONDARY != 0;
@@ -171,6 +171,10 @@ fn check_protection(path: &[Object]) -> Result<(), Problem> {
     )?;
     require((protection.scheme & 0x3F).count_ones() <= 1, Problem::UNSUPPORTED_LSP_PROTECTION)?;
     require(protecting || !secondary, Problem::PROTECTION_NOT_APPLICABLE)?;
+    if is_tail && protection.scheme & 0x3F > Protection::REROUTING {
+        let is_associated = path.iter().any(|object| object.class() == Class::ASSOCIATION);
+        require(is_associated, Problem::PROTECTION_NOT_APPLICABLE)?;
+    }
     if let Some(primary) = find!(path, PrimaryPathRoute) {
         require(!primary.is_empty(), Problem::BAD_PRIMARY_PATH_ROUTE)?;
         require(secondary, Problem::PRIMARY_PATH_ROUTE_NOT_APPLICABLE)?;
@@ -195,7 +199,7 @@ impl Local {
             require((1..=4).contains(&request.switching), Problem::SWITCHING_TYPE)?;
         }
         require(!is_tail || has_known_payload(path), Problem::UNSUPPORTED_PAYLOAD)?;
-        check_protection(path)?;
+        check_protection(path, is_tail)?;
         let diffserv = path.iter().find(|object| object.class() == Class::DIFFSERV);
         diffserv.map(Object::class_map).transpose()?;
 

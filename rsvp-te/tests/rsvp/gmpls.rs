@@ -260,3 +260,16 @@ fn a_graceful_deletion_waits_for_the_tail_but_no_longer_than_thirty_seconds() {
         net.assert_empty();
     }
 }
+
+#[test]
+fn a_tail_refuses_one_of_a_pair_of_lsps_that_has_no_association() {
+    for (scheme, problems) in [
+        (Protection::REROUTING, vec![]),
+        (Protection::ONE_PLUS_ONE, vec![(4, Problem::PROTECTION_NOT_APPLICABLE)]),
+    ] {
+        let mut net = Net::new(&[LINE]);
+        let protection = Protection { scheme, ..Protection::default() };
+        net.signal(1, generalized(1, vec![Object::Protection(protection)]));
+        assert_eq!(net.problems(), problems);
+    }
+}
