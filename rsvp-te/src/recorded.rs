@@ -25,13 +25,14 @@ pub struct RecordedHop {
 }
 
 /// Groups subobjects by router. A router may record its ID, its address or both, in that order,
-/// and a label after either.
+/// and after either a label for each direction.
 pub(crate) fn by_router(route: &[RouteHop]) -> Vec<RecordedHop> {
-    let label_at = |index: usize| match route.get(index)?.node {
-        Node::Label { flags, label, .. } if flags & RouteHop::UPSTREAM_LABEL == 0 => {
-            Label::new(label).ok()
-        }
-        _ => None,
+    let label_after = |index: usize| {
+        let mut labels = route[index + 1..].iter().map_while(|hop| match hop.node {
+            Node::Label { flags, label, .. } => Some((flags, label)),
+            _ => None,
+        });
+        Label::new(labels.find(|(flags, _)| flags & RouteHop::UPSTREAM_LABEL == 0)?.1).ok()
     };
     let mut hops: Vec<RecordedHop> = Vec::new();
     for (index, subobject) in route.iter().enumerate() {
@@ -42,7 +43,7 @@ pub(crate) fn by_router(route: &[RouteHop]) -> Vec<RecordedHop> {
             }
             _ => continue,
         };
-        let label = label_at(index + 1);
+        let label = label_after(index);
         let is_node = flags & RouteHop::NODE_ID != 0;
         let flags = flags & !RouteHop::NODE_ID;
         match hops.last_mut() {

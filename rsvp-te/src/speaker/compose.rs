@@ -192,13 +192,19 @@ impl Local {
             true => Object::GeneralizedLabel(label.value()),
             false => Object::Label(label),
         });
-        objects.extend(self.recorded_route(lsp, peer, label).map(Object::RecordRoute));
+        objects.extend(self.recorded_route(lsp, side, peer, label).map(Object::RecordRoute));
         Some(Message::new(MessageType::RESV, objects))
     }
 
     /// The route from this router to the tail (RFC 3209 §4.4.3). Some heads ask for it only by the
     /// label recording flag. Through a detour it stays as the working route last recorded it.
-    fn recorded_route(&self, lsp: &Lsp, peer: Peer, label: Label) -> Option<Vec<RouteHop>> {
+    fn recorded_route(
+        &self,
+        lsp: &Lsp,
+        side: Side,
+        peer: Peer,
+        label: Label,
+    ) -> Option<Vec<RouteHop>> {
         // A branch router stacks its backup's label on the merge router's, and so must learn that.
         let with_labels = lsp.traits.has(SessionAttribute::LABEL_RECORDING)
             || lsp.path_object(Class::SECONDARY_EXPLICIT_ROUTE).is_some();
@@ -210,8 +216,13 @@ impl Local {
             Node::Ipv4 { address: self.router_id(), prefix: 32, flags: flags | RouteHop::NODE_ID };
         let mut route = vec![node_id.into(), self.own_end(peer, flags)];
         let c_type = if lsp.traits.generalized { GENERALIZED } else { PLAIN };
-        let label = Node::Label { flags: RouteHop::GLOBAL_LABEL, c_type, label: label.value() };
-        route.extend(with_labels.then(|| label.into()));
+        if with_labels {
+            let entry = |flags, label: Label| Node::Label { flags, c_type, label: label.value() };
+            route.push(entry(RouteHop::GLOBAL_LABEL, label).into());
+            // RFC 3473 §5.2.1: the link's label for the other direction too.
+            let back = lsp.upstream(lsp.sender_on(side).address).and_then(|up| up.reverse_label);
+            route.extend(back.map(|label| entry(RouteHop::UPSTREAM_LABEL, label).into()));
+        }
         let onward = lsp
             .working
             .as_ref()

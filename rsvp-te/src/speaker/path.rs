@@ -175,7 +175,8 @@ impl Local {
         }
 
         let known = lsp.upstream(sender.address).filter(|up| *up.leg.peer == peer);
-        let answer = known.is_none_or(|up| up.handle != hop.handle);
+        let answer =
+            known.is_none_or(|up| (up.handle, up.reverse_label) != (hop.handle, reverse_label));
         let held_reverse = known.is_some_and(|up| up.reverse_label.is_some());
         if known.is_none() {
             self.drop_upstream(lsp, sender.address);

@@ -273,3 +273,26 @@ fn a_tail_refuses_one_of_a_pair_of_lsps_that_has_no_association() {
         assert_eq!(net.problems(), problems);
     }
 }
+
+#[test]
+fn a_bidirectional_lsp_records_both_labels_and_they_are_read_in_either_order() {
+    let mut net = Net::new(&[LINE]);
+    let mut request = generalized(1, vec![]);
+    request.bidirectional = true;
+    net.signal(1, request);
+    let resv = net.messages(2, 1, MessageType::RESV).remove(0);
+    let Some(Object::RecordRoute(mut route)) = resv.object(Class::RECORD_ROUTE).cloned() else {
+        panic!("{resv:?}")
+    };
+    assert_eq!(route.len(), 12);
+    for (router, entry) in (2..).zip(route.chunks_mut(4)) {
+        let lsp = net.lsp(router, 1);
+        let onward = label(lsp.in_label().unwrap().value(), RouteHop::GLOBAL_LABEL);
+        let back = label(lsp.reverse().unwrap().label.value(), RouteHop::UPSTREAM_LABEL);
+        assert_eq!(entry[2..], [onward, back]);
+        entry.swap(2, 3);
+    }
+    net.inject(2, 1, with_object(resv, Object::RecordRoute(route)).encode());
+    let read: Vec<_> = net.lsp(1, 1).recorded_downstream().iter().map(|hop| hop.label).collect();
+    assert_eq!(read, [2, 3, 4].map(|router| net.lsp(router, 1).in_label()));
+}
