@@ -7,7 +7,7 @@ use super::Speaker;
 use super::local::Local;
 use crate::lsp::{Bypass, Downstream, Side};
 use crate::neighbor::Peer;
-use crate::packet::RouteHop;
+use crate::packet::{Node, RouteHop};
 use crate::{Detour, Happening, Lsp, LspId};
 
 impl Speaker {
@@ -65,8 +65,10 @@ pub(super) fn route_from_merge(lsp: &Lsp, via: Detour, route: &[RouteHop]) -> Ve
         recorded.iter().find(|hop| hop.node == Some(via.merge)).and_then(|hop| hop.address);
     let names_merge =
         |hop: &RouteHop| hop.address().is_some_and(|a| a == via.merge.0 || Some(a) == address);
+    // Labels after the merge router's address are for the link that the backup avoids.
+    let is_label = |hop: &&RouteHop| matches!(hop.node, Node::Label { .. });
     let rest = match route.iter().position(names_merge) {
-        Some(merge) => route[merge + 1..].to_vec(),
+        Some(merge) => route[merge + 1..].iter().skip_while(is_label).cloned().collect(),
         None if via.merge.0 == lsp.session.destination => Vec::new(),
         None => vec![RouteHop::loose(lsp.session.destination)],
     };

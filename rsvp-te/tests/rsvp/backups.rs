@@ -1,6 +1,8 @@
 //! Backups that hold no bandwidth until a failure, detours through them, and failure notices.
 
-use switchback_rsvp_te::packet::{ErrorSpec, MessageType, Private, Problem};
+use switchback_rsvp_te::packet::{
+    Class, ErrorSpec, MessageType, Object, Private, Problem, RouteHop,
+};
 use switchback_rsvp_te::{Detour, Error, Event, LspId, Route};
 
 use crate::net::*;
@@ -227,4 +229,18 @@ fn a_notice_overtakes_all_that_is_queued() {
     net.run(MS);
     assert!(net.log[0].has(MessageType::NOTIFY) && net.log[0].transmit.urgent);
     assert!(net.events.contains(&(2, Event::Notice { from: next_hop(2, 1), private })));
+}
+
+#[test]
+fn a_detour_does_not_dictate_the_label_of_a_link_that_it_avoids() {
+    let mut net = Net::new(&[WORKING, BACKUP]);
+    let mut working = request(1, WORKING, 10);
+    working.generalized = true;
+    working.route.insert(4, crate::gmpls::label(7001, 0));
+    net.signal(1, working);
+    net.signal(2, request(2, BACKUP, 0));
+    detour(&mut net, 2, Some(5));
+    let route = Object::ExplicitRoute([id(5).0, address(6, 5)].map(RouteHop::strict).into());
+    let path = net.messages(2, 5, MessageType::PATH).remove(0);
+    assert_eq!(path.object(Class::EXPLICIT_ROUTE), Some(&route));
 }
