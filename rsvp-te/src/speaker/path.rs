@@ -59,7 +59,11 @@ impl Speaker {
         self.local.record(&mut lsp, Happening::Signalled);
         match self.local.accept_path(&mut lsp, received, offer) {
             Ok(()) => self.table.insert(lsp),
-            Err(problem) => self.local.refuse_path(received, problem, true)?,
+            Err(problem) => {
+                // A label from before a restart still has its forwarding entry, and waits for the next try.
+                self.local.recovery.keep(lsp.lease.take().filter(|_| lsp.recovering));
+                self.local.refuse_path(received, problem, true)?;
+            }
         }
         Ok(())
     }

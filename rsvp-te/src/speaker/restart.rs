@@ -44,6 +44,10 @@ impl Recovery {
         self.running.is_some()
     }
 
+    pub(super) fn keep(&mut self, labels: impl IntoIterator<Item = LabelLease>) {
+        self.labels.extend(labels.into_iter().map(|lease| (lease.label(), lease)));
+    }
+
     pub(super) fn claim(&mut self, label: Label) -> Option<LabelLease> {
         self.labels.remove(&label)
     }
@@ -68,7 +72,7 @@ impl Speaker {
     ) {
         self.local.advance(now);
         self.local.recovery.running = Some((now, period));
-        self.local.recovery.labels.extend(labels.into_iter().map(|lease| (lease.label(), lease)));
+        self.local.recovery.keep(labels);
         self.local.timers.set(Timer::Recovery, now + period);
     }
 

@@ -128,3 +128,16 @@ fn a_router_that_comes_back_with_nothing_is_signalled_afresh() {
         assert_eq!(net.trace(1, net.lsp(1, tunnel).id()).unwrap(), LINE);
     }
 }
+
+#[test]
+fn a_label_waits_for_its_lsp_though_the_first_path_is_refused() {
+    let mut net = restartable();
+    let before = [1, 2, 3].map(|tunnel| forwarding(&net, tunnel));
+    restart(&mut net, 2, 1, |_| {});
+    net.edit_link(2, 3, |link| link.bandwidth = mbps(0));
+    net.run(SECOND);
+    assert_eq!((net.speakers[&2].lsp_count(), net.pools[&2].in_use()), (0, 3));
+    net.edit_link(2, 3, |link| link.bandwidth = mbps(100));
+    net.run(50 * SECOND);
+    assert_eq!([1, 2, 3].map(|tunnel| forwarding(&net, tunnel)), before);
+}
