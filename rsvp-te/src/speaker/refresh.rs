@@ -76,7 +76,8 @@ impl Speaker {
                 let mut known = false;
                 for &(.., lsp) in self.local.heard.range(range) {
                     let Some(lsp) = self.table.get_mut(lsp) else { continue };
-                    for side in lsp.sides(|_, leg| *leg.peer == peer) {
+                    // Only a whole Path ends the silence toward a neighbour that has restarted.
+                    for side in lsp.sides(|_, leg| *leg.peer == peer && !leg.told.muted) {
                         let heard = lsp.leg_mut(side).and_then(|leg| leg.heard.as_mut());
                         if let Some(heard) =
                             heard.filter(|heard| heard.id == Some((list.epoch, id)))

@@ -263,8 +263,9 @@ impl Local {
         let wanted =
             self.adjacency(peer).is_some_and(|it| it.capabilities & WANTS_RECOVERY_PATH != 0);
         if let Some(label) = lsp.in_label.filter(|_| wanted && had_resv) {
-            // RFC 5063 §4.5.1: the Path as it came, with the hop and the label of the Resv.
-            let mut path = lsp.path.all().collect();
+            // RFC 5063 §4.5.1: the Path as it came, with the hop and the label of the Resv. A label
+            // set that is stored was made here, for the next link.
+            let mut path = lsp.path.select(|class| class != Class::LABEL_SET).collect();
             let route = [self.own_end(peer, 0)].into_iter().chain(lsp.explicit_route());
             set_route(&mut path, route.collect());
             let mut objects = self.opening(lsp, side, peer);

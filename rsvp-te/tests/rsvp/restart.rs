@@ -1,7 +1,10 @@
 //! RFC 3473 §9 and RFC 5063.
 
 use switchback_mpls::Label;
-use switchback_rsvp_te::packet::{MessageType, Node, RouteHop};
+use switchback_rsvp_te::packet::{
+    Class, Hello, Message, MessageId, MessageIdList, MessageType, Node, Object, RestartCapability,
+    RouteHop,
+};
 use switchback_rsvp_te::{Event, Lsp, Onward};
 
 use crate::net::*;
@@ -105,6 +108,8 @@ fn a_head_whose_route_dictates_a_label_is_reminded_of_its_lsp_and_takes_it_over(
     net.run(SECOND);
     let (route, _) = net.speakers[&1].reminder(&wanted).unwrap();
     assert_eq!(route, request(9, LINE, 10).route);
+    let reminders = net.messages(2, 1, MessageType::RECOVERY_PATH);
+    assert!(reminders.iter().all(|it| it.object(Class::LABEL_SET).is_none()));
     net.signal(1, wanted);
     assert_eq!((forwarding(&net, 9), net.problems()), (before, vec![]));
 }
@@ -140,4 +145,27 @@ fn a_label_waits_for_its_lsp_though_the_first_path_is_refused() {
     net.edit_link(2, 3, |link| link.bandwidth = mbps(100));
     net.run(50 * SECOND);
     assert_eq!([1, 2, 3].map(|tunnel| forwarding(&net, tunnel)), before);
+}
+
+#[test]
+fn a_neighbour_that_seems_to_have_restarted_is_asked_for_the_path_that_it_summarises() {
+    let mut net = restartable();
+    net.speakers.remove(&1);
+    let path = net.messages(1, 2, MessageType::PATH).remove(0);
+    let Some(&Object::MessageId(name)) = path.object(Class::MESSAGE_ID) else { panic!("{path:?}") };
+    let say = |net: &mut Net, kind, objects| {
+        net.inject(1, 2, Message { flags: path.flags, ..Message::new(kind, objects) }.encode());
+    };
+    let hello = Object::HelloRequest(Hello { source_instance: 7, destination_instance: 0 });
+    let times = RestartCapability { restart_ms: 60_000, recovery_ms: 60_000 };
+    say(&mut net, MessageType::HELLO, vec![hello, Object::RestartCapability(times)]);
+    net.log.clear();
+
+    let list = MessageIdList { flags: 0, epoch: name.epoch, ids: vec![name.id] };
+    say(&mut net, MessageType::SREFRESH, vec![Object::MessageIdList(list)]);
+    let refusal = Object::Nack(MessageId { flags: 0, ..name });
+    assert!(net.messages(2, 1, MessageType::ACK).iter().any(|ack| ack.objects.contains(&refusal)));
+    assert_eq!(net.messages(2, 1, MessageType::RESV), []);
+    net.inject(1, 2, path.encode());
+    assert_eq!(net.messages(2, 1, MessageType::RESV).len(), 1);
 }
