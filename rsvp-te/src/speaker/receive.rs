@@ -92,21 +92,24 @@ impl Speaker {
     fn unpack(&mut self, datagram: &Datagram) -> Result<(), Discard> {
         self.link(datagram.interface).ok_or(Discard::WrongInterface)?;
         let bytes = packet::split_message(&mut &datagram.payload[..])?;
+        // RFC 2961 §3.4: a bundle's holds for the messages in it.
+        let send_ttl = bytes[4];
         if MessageType(bytes[1]) != MessageType::BUNDLE {
-            return self.receive(datagram, bytes);
+            return self.receive(datagram, bytes, send_ttl);
         }
         packet::verify_checksum(bytes)?;
         count(&mut self.local.counters.received, MessageType::BUNDLE);
         let mut body = &bytes[HEADER..];
         while !body.is_empty() {
-            if let Err(reason) = self.receive(datagram, packet::split_bundled(&mut body)?) {
+            if let Err(reason) = self.receive(datagram, packet::split_bundled(&mut body)?, send_ttl)
+            {
                 count(&mut self.local.counters.discarded, reason);
             }
         }
         Ok(())
     }
 
-    fn receive(&mut self, datagram: &Datagram, bytes: &[u8]) -> Result<(), Discard> {
+    fn receive(&mut self, datagram: &Datagram, bytes: &[u8], send_ttl: u8) -> Result<(), Discard> {
         let local = &mut self.local;
         let kind = MessageType(bytes[1]);
         let port = local.ports.get_mut(&datagram.interface).ok_or(Discard::WrongInterface)?;
@@ -116,7 +119,7 @@ impl Speaker {
             allowance.take(local.now, local.settings.max_message_rate, Duration::from_secs(1));
         allowed.map_err(|_| Discard::RateLimit)?;
 
-        let message = Message::decode(bytes)?;
+        let message = Message { send_ttl, ..Message::decode(bytes)? };
         kind.name().ok_or(Discard::UnexpectedType)?;
         // RFC 2961 §4.5: the sender is named by the hop object, or failing that by the IP header.
         let address = hop_of(&message).map_or(datagram.source, |hop| hop.address);

@@ -314,7 +314,7 @@ impl Local {
     pub(super) fn send_summary(&mut self, peer: Peer) {
         self.timers.cancel(Timer::Summary(peer));
         let ids = std::mem::take(&mut self.neighbor(peer).summary);
-        if !ids.is_empty() && self.is_reachable(peer) {
+        if !ids.is_empty() && self.is_reachable(peer) && self.neighbor(peer).reduces {
             let list = Object::MessageIdList(MessageIdList { flags: 0, epoch: self.epoch, ids });
             self.send(
                 peer,

@@ -5,10 +5,11 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use switchback_mpls::Bandwidth;
-use switchback_rsvp_te::packet::{Class, MessageType, Object};
-use switchback_rsvp_te::{Discard, HelloState, Lsp, Settings};
+use switchback_rsvp_te::packet::{Class, Hop, Message, MessageType, Object};
+use switchback_rsvp_te::{Datagram, Discard, HelloState, Lsp, Settings};
 
 use crate::net::*;
+use crate::signalling::{captured_path, with_object};
 
 const LINE: &[u8] = &[1, 2, 3];
 
@@ -86,7 +87,7 @@ fn a_neighbour_without_the_extensions_gets_none_of_them_and_is_paced() {
     net.run(25 * SECOND);
     assert_eq!(up(&net), 400);
     for sent in net.log.iter().filter(|sent| sent.to == 2 && !sent.has(MessageType::HELLO)) {
-        let message = switchback_rsvp_te::packet::Message::decode(&sent.transmit.payload).unwrap();
+        let message = Message::decode(&sent.transmit.payload).unwrap();
         assert!([MessageType::PATH, MessageType::RESV].contains(&message.kind));
         assert_eq!(message.object(Class::MESSAGE_ID), None);
         assert_eq!(message.object(Class::TIME_VALUES), Some(&Object::TimeValues(30_000)));
@@ -183,5 +184,32 @@ fn when_only_one_side_loses_the_other_both_end_up_with_the_same_state() {
         net.loses = Box::new(|_| false);
         net.run(5 * SECOND);
         assert_eq!(net.trace(1, lsp).unwrap(), LINE);
+    }
+}
+
+#[test]
+fn no_summary_goes_to_a_neighbour_that_has_withdrawn_the_capability() {
+    let mut net = Net::with(&[LINE], |_, settings| settings.hello = None);
+    signal_many(&mut net, 200);
+    net.run(200 * SECOND);
+    assert!(!net.messages(1, 2, MessageType::SREFRESH).is_empty());
+    net.configure(2, plain);
+    net.run(10 * MS);
+    net.log.clear();
+    net.run(200 * SECOND);
+    assert_eq!((net.messages(1, 2, MessageType::SREFRESH), up(&net)), (vec![], 200));
+}
+
+#[test]
+fn a_bundles_own_ttl_tells_whether_a_router_without_rsvp_has_forwarded_it() {
+    let path = with_object(captured_path(|_| {}), Object::Hop(Hop { address: id(1).0, handle: 0 }));
+    for (send_ttl, lsps) in [(1, 1), (2, 0)] {
+        let mut net = Net::new(&[LINE]);
+        let empty = Message::new(MessageType::BUNDLE, vec![]);
+        let payload = Message { send_ttl, bundled: vec![path.clone()], ..empty }.encode();
+        let (source, destination) = (id(1).0, address(2, 1));
+        let datagram = Datagram { interface: interface(1), source, destination, ttl: 1, payload };
+        net.at(2, |speaker, now| speaker.handle_datagram(now, datagram));
+        assert_eq!(net.speakers[&2].lsp_count(), lsps);
     }
 }
