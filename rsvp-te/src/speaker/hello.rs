@@ -76,6 +76,12 @@ impl Local {
             })
     }
 
+    /// Whether the peer has promised to acknowledge everything (RFC 8370 §4.2).
+    pub(super) fn is_flow_controlled(&self, peer: Peer) -> bool {
+        self.neighbors.get(&peer).is_some_and(|neighbor| neighbor.reduces)
+            && self.adjacency(peer).is_some_and(|it| it.capabilities & FLOW_CONTROL != 0)
+    }
+
     /// The peer that a link's neighbour is when it speaks from its router ID.
     fn node_of(&self, peer: Peer) -> Option<Peer> {
         let id = self.link(peer)?.neighbor_id.filter(|id| id.0 != peer.address)?;

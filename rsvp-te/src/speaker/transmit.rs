@@ -14,7 +14,8 @@ use crate::packet::{self, HEADER, Message, MessageType, Object};
 use crate::stored::find;
 use crate::{Discard, Route, Transmit};
 
-/// How many messages may await acknowledgement from one neighbour.
+/// How many messages may await acknowledgement from one neighbour. Further ones wait, or are paced
+/// if it has not announced flow control.
 const WINDOW: usize = 256;
 /// How much of its pace may go at once to a neighbour that acknowledges nothing.
 const BURST: Duration = Duration::from_millis(20);
@@ -186,9 +187,8 @@ impl Local {
     /// Goes on sending to a neighbour. What it has not acknowledged by now is taken as lost, so one
     /// that has stalled gets a window's worth of messages each retransmission interval.
     pub(super) fn resume(&mut self, peer: Peer) {
-        let neighbor = self.neighbor(peer);
-        if neighbor.in_flight.len() >= WINDOW {
-            neighbor.in_flight.clear();
+        if self.neighbor(peer).in_flight.len() >= WINDOW && self.is_flow_controlled(peer) {
+            self.neighbor(peer).in_flight.clear();
         }
         self.wake(peer);
     }
@@ -204,10 +204,15 @@ impl Local {
         if !reachable || neighbor.queued() == 0 {
             return None;
         }
-        let allowed = match neighbor.reduces {
-            true if neighbor.in_flight.len() < WINDOW => Ok(()),
-            true => Err(self.timers.get(Timer::Pace(peer)).unwrap_or(self.now + RETRANSMIT)),
-            false => neighbor.pace.take(self.now, self.settings.pace, BURST),
+        let has_room = neighbor.reduces && neighbor.in_flight.len() < WINDOW;
+        let must_wait = !has_room && self.is_flow_controlled(peer);
+        let neighbor = self.neighbors.get_mut(&peer)?;
+        let allowed = if has_room {
+            Ok(())
+        } else if must_wait {
+            Err(self.timers.get(Timer::Pace(peer)).unwrap_or(self.now + RETRANSMIT))
+        } else {
+            neighbor.pace.take(self.now, self.settings.pace, BURST)
         };
         match allowed {
             Ok(()) => self.timers.cancel(Timer::Pace(peer)),

@@ -107,6 +107,19 @@ fn a_neighbour_that_stops_acknowledging_is_sent_one_window_at_a_time() {
 }
 
 #[test]
+fn a_neighbour_that_has_not_announced_flow_control_is_paced_beyond_the_window() {
+    let mut net = Net::with(&[LINE], |_, settings| settings.hello = None);
+    net.signal(1, request(9999, LINE, 0));
+    net.loses = Box::new(|sent| sent.to == 1);
+    net.log.clear();
+    signal_many(&mut net, 1000);
+    net.run(40 * MS);
+    assert!((456..=556).contains(&net.messages(1, 2, MessageType::PATH).len()));
+    net.run(200 * MS);
+    assert_eq!(net.messages(1, 2, MessageType::PATH).len(), 1000);
+}
+
+#[test]
 fn set_up_and_tear_down_complete_though_a_fifth_of_the_datagrams_are_lost() {
     for seed in 0..3 {
         let mut net = Net::new(&[LINE]);
