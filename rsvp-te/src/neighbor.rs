@@ -83,13 +83,13 @@ pub(crate) struct Letter {
     pub(crate) envelope: Envelope,
     /// How often it has been sent, if it is to be repeated until acknowledged.
     pub(crate) tries: Option<u8>,
-    /// An error holds this for as long as it waits, to be counted against the limit on them all.
-    pub(crate) _ticket: Option<Arc<()>>,
+    /// An error holds these for as long as it waits, to be counted against the limit on them all.
+    pub(crate) _tickets: Vec<Arc<()>>,
 }
 
 impl Letter {
     pub(crate) fn once(message: Message, envelope: Envelope) -> Self {
-        Self { message, envelope, tries: None, _ticket: None }
+        Self { message, envelope, tries: None, _tickets: Vec::new() }
     }
 }
 

@@ -60,7 +60,7 @@ pub(super) struct Local {
     pub(super) ready: VecDeque<Peer>,
     /// The message that did not fit in a neighbour's last bundle.
     pub(super) left_over: BTreeMap<Peer, Sealed>,
-    /// Each error that waits to be sent or acknowledged holds a clone.
+    /// Each error that waits to be sent or acknowledged holds a clone for each KiB.
     pub(super) tickets: Arc<()>,
     /// While an error or a tear is handled, those of its objects that go on with it.
     pub(super) relayed: Vec<Object>,

@@ -11,7 +11,7 @@ use super::refresh::{RETRANSMIT, TRIES};
 use crate::counters::count;
 use crate::neighbor::{Envelope, Item, Letter, Peer};
 use crate::packet::{self, HEADER, Message, MessageType, Object};
-use crate::stored::find;
+use crate::stored::{Stored, find};
 use crate::{Discard, Route, Transmit};
 
 /// How many messages may await acknowledgement from one neighbour. Further ones wait, or are paced
@@ -19,9 +19,10 @@ use crate::{Discard, Route, Transmit};
 const WINDOW: usize = 256;
 /// How much of its pace may go at once to a neighbour that acknowledges nothing.
 const BURST: Duration = Duration::from_millis(20);
-/// How many errors may wait, for all neighbours together. Tears are bounded by the number of LSPs.
+/// How many errors may wait, for all neighbours together. An error repeats what another router
+/// sent, so a large one counts once for each KiB. Tears are bounded by the number of LSPs.
 const MAX_ERRORS: usize = 1 << 18;
-/// How many may wait for a neighbour even so, lest a flood toward one silence the others.
+/// How many small ones may wait for a neighbour even so, lest a flood toward one silence the others.
 const OWN_ERRORS: usize = 64;
 /// The most that a bundle holds, whatever the MTU: few enough messages not to hold up the receiver.
 const BUNDLE: usize = 4096;
@@ -159,10 +160,13 @@ impl Local {
         }
         let tries = reliable.then_some(0);
         let crowded = !is_state && Arc::strong_count(&self.tickets) > MAX_ERRORS;
-        let _ticket = (!is_state).then(|| self.tickets.clone());
-        let letter = Box::new(Letter { message, envelope, tries, _ticket });
+        let size = || Stored::new(&message.objects).len() + size_of_val(&message.objects[..]);
+        let weight = if is_state { 0 } else { size().div_ceil(1024) };
+        let _tickets = (0..weight).map(|_| self.tickets.clone()).collect();
+        let letter = Box::new(Letter { message, envelope, tries, _tickets });
         let neighbor = self.neighbor(peer);
-        if crowded && neighbor.letters.len() + neighbor.unacknowledged.len() >= OWN_ERRORS {
+        let waiting = neighbor.letters.len() + neighbor.unacknowledged.len();
+        if crowded && (weight > 1 || waiting >= OWN_ERRORS) {
             count(&mut self.counters.discarded, Discard::QueueFull);
         } else if urgent && self.is_reachable(peer) {
             self.urgent.push_back((peer, Item::Letter(letter)));

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use switchback_rsvp_te::packet::{
     Class, Hello, Hop, Message, MessageType, Object, Private, Problem, RestartCapability, Sender,
+    TrafficSpec,
 };
 use switchback_rsvp_te::{Datagram, Discard};
 
@@ -69,6 +70,15 @@ fn waiting_errors_have_one_limit_and_each_neighbour_a_share_beyond_it() {
         (0..times).for_each(|_| hand(&mut net, 3, &resv));
     }
     assert_eq!((queued(&net), net.discarded(2, Discard::QueueFull)), ((1 << 18) + 64, 64));
+}
+
+#[test]
+fn a_large_error_counts_against_that_limit_by_its_size() {
+    let mut net = Net::new(&[LINE]);
+    let large = TrafficSpec { more: vec![0; 60 * 1024].into(), ..TrafficSpec::new(mbps(0), 0) };
+    let resv = with_object(stray_resv(&mut net, 64), Object::Flowspec(large));
+    (0..80).for_each(|_| hand(&mut net, 3, &resv));
+    assert_eq!(queued(&net), (1_usize << 18).div_ceil(61));
 }
 
 #[test]
