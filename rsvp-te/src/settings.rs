@@ -70,7 +70,8 @@ impl Settings {
 }
 
 /// The label that a tail gives. An LSP that is bidirectional or carries Switchback's private objects
-/// always gets one of its own, because its packets must be told from those of other LSPs.
+/// gets one of its own, because its packets must be told from those of other LSPs. A tunnelling model
+/// or a DIFFSERV object rules out only the explicit null.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]

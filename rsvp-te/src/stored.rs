@@ -2,7 +2,7 @@
 
 use std::hash::{DefaultHasher, Hasher};
 
-use crate::packet::{Class, Object, Private, split_object};
+use crate::packet::{Class, Object, Private, RouteHop, split_object};
 
 /// The first object of one variant among some objects, by value.
 macro_rules! find {
@@ -51,6 +51,11 @@ impl Stored {
 
     pub(crate) fn of(&self, class: Class) -> impl Iterator<Item = Object> {
         self.select(move |other| other == class)
+    }
+
+    /// The explicit route, which is empty if there is none.
+    pub(crate) fn route(&self) -> Vec<RouteHop> {
+        find!(self.of(Class::EXPLICIT_ROUTE), ExplicitRoute).unwrap_or_default()
     }
 
     pub(crate) fn private(&self) -> impl Iterator<Item = Private> {

@@ -18,10 +18,8 @@ use switchback_mpls::{Bandwidth, Label, LabelLease, NextHop};
 use crate::Detour;
 use crate::history::History;
 use crate::neighbor::Peer;
-use crate::packet::{
-    Class, Object, Priorities, Protection, RouteHop, Sender, Session, SessionAttribute,
-};
-use crate::stored::{Stored, find, urgent_serial};
+use crate::packet::{Class, Object, Priorities, Protection, Sender, Session, SessionAttribute};
+use crate::stored::{Stored, urgent_serial};
 
 /// Names an LSP at one speaker. No value is used twice, and later LSPs have greater ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
@@ -321,10 +319,6 @@ impl Lsp {
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
         let deadlines = |leg: &Leg| [leg.told.due, leg.heard.as_ref().map(Heard::expires)];
         self.legs().flat_map(|(_, leg)| deadlines(leg)).flatten().min()
-    }
-
-    pub(crate) fn explicit_route(&self) -> Vec<RouteHop> {
-        find!(self.path.of(Class::EXPLICIT_ROUTE), ExplicitRoute).unwrap_or_default()
     }
 
     pub(crate) fn serial(&self) -> Option<u32> {

@@ -116,8 +116,8 @@ impl Lsp {
         self.recovering
     }
 
-    /// The label that it arrives with, which never changes. A head has none, and at a tail it may
-    /// be a null label that other LSPs share.
+    /// The label that it arrives with. A head has none. At a tail it may be a null label that other
+    /// LSPs share, and only such a one ever changes.
     pub fn in_label(&self) -> Option<Label> {
         self.in_label
     }
@@ -161,7 +161,7 @@ impl Lsp {
 
     /// The explicit route from the next hop on.
     pub fn route(&self) -> Vec<RouteHop> {
-        self.explicit_route()
+        self.path.route()
     }
 
     /// The routers from the next hop on, as last recorded on the working route. Routers that do

@@ -15,7 +15,7 @@ use crate::{Discard, Link};
 /// The most that one LSP's Path or Resv may have stored.
 pub(super) const MAX_STORED: usize = 16 * 1024;
 
-const IPV4: u16 = 0x0800;
+pub(super) const IPV4: u16 = 0x0800;
 pub(super) const IPV6: u16 = 0x86DD;
 const MPLS: u16 = 0x8847;
 /// The link flags that a link with no protection of its own satisfies (RFC 3471 §7.1).

@@ -21,7 +21,7 @@ const CONTROLLED_LOAD: u8 = 5;
 const PLAIN: u8 = 1;
 const GENERALIZED: u8 = 2;
 
-fn time_values(period: Duration) -> Object {
+pub(super) fn time_values(period: Duration) -> Object {
     Object::TimeValues(period.as_millis().clamp(1, u32::MAX.into()) as u32)
 }
 

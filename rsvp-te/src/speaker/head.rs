@@ -6,7 +6,7 @@ use bytes::Bytes;
 use switchback_mpls::Bandwidth;
 
 use super::Speaker;
-use super::checks::MAX_STORED;
+use super::checks::{IPV4, MAX_STORED};
 use super::local::{Local, Timer};
 use super::receive::MAX_SENDERS;
 use super::routing::Next;
@@ -17,7 +17,6 @@ use crate::packet::{
 use crate::stored::{Stored, find, is_urgent_mark, replace, urgent_mark};
 use crate::{Error, Happening, Lsp, LspId, Request, Role};
 
-const IPV4: u16 = 0x0800;
 /// Lets the links alone decide the path's MTU.
 const ANY_PACKET_SIZE: u32 = u16::MAX as u32;
 

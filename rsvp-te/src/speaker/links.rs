@@ -49,7 +49,7 @@ impl Speaker {
 
     /// All the links.
     pub fn links(&self) -> impl Iterator<Item = &Link> {
-        self.local.ports.keys().filter_map(|&id| self.link(id))
+        self.local.links()
     }
 
     /// The bandwidth reserved out of a link.
@@ -100,6 +100,10 @@ impl Traits {
 }
 
 impl Local {
+    pub(super) fn links(&self) -> impl Iterator<Item = &Link> {
+        self.ports.values().filter(|port| !port.removed).map(|port| &port.link)
+    }
+
     fn set_link(&mut self, link: Link) {
         let (id, up) = (link.id, link.up);
         if let Some(address) = link.known_neighbor() {

@@ -164,7 +164,7 @@ impl Local {
             let mut next = self.follow_route(&mut path, lsp.session.destination, arrival)?;
             if let (Next::Unknown(_), Some(_)) = (next, &lsp.working) {
                 // The way that was found before still serves if it leads to the same hops.
-                let (found, rest) = (lsp.explicit_route(), find!(&path, ExplicitRoute));
+                let (found, rest) = (lsp.route(), find!(&path, ExplicitRoute));
                 if found.ends_with(rest.map_or(&[], |rest| split_exclusions(rest).1)) {
                     set_route(&mut path, found);
                     next = self.follow_route(&mut path, lsp.session.destination, None)?;

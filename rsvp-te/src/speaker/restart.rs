@@ -7,7 +7,7 @@ use switchback_mpls::{InterfaceId, Label, LabelLease};
 
 use super::Speaker;
 use super::checks::MAX_STORED;
-use super::compose::recovery_label;
+use super::compose::{recovery_label, time_values};
 use super::hello::WANTS_RECOVERY_PATH;
 use super::local::{GRACE, Local, Timer};
 use super::receive::Received;
@@ -87,7 +87,7 @@ impl Speaker {
         let session = self.local.session_of(request);
         let (_, old) =
             self.local.recovery.reminders.range((session, 0)..=(session, u16::MAX)).next()?;
-        Some((route_in(old), old.private().collect()))
+        Some((old.route(), old.private().collect()))
     }
 
     /// Gives a [recovering](Lsp::is_recovering) LSP the label and the recorded route that its old
@@ -166,14 +166,14 @@ impl Speaker {
         else {
             return;
         };
-        let (session, route, sender) = (lsp.session, lsp.explicit_route(), lsp.sender);
+        let (session, route, sender) = (lsp.session, lsp.route(), lsp.sender);
         let may_expand = lsp.exclusions().is_empty();
         let reminders = &mut self.local.recovery.reminders;
         let old = reminders
             .range((session, 0)..=(session, u16::MAX))
             .map(|(&(_, lsp_id), old_route)| (Sender { lsp_id, ..sender }, old_route))
             .find(|&(old, old_route)| {
-                follows(&route_in(old_route), &route, may_expand)
+                follows(&old_route.route(), &route, may_expand)
                     && is_protecting(old_route) == is_protecting(&lsp.path)
                     && self.table.find(session, old).is_none()
             })
@@ -194,10 +194,6 @@ impl Speaker {
         self.local.trigger(&mut lsp, Side::Working);
         self.table.insert(lsp);
     }
-}
-
-fn route_in(reminder: &Stored) -> Vec<RouteHop> {
-    find!(reminder.of(Class::EXPLICIT_ROUTE), ExplicitRoute).unwrap_or_default()
 }
 
 /// A working LSP and its protection share a session, and either may come to have the other's route.
@@ -266,10 +262,10 @@ impl Local {
             // RFC 5063 §4.5.1: the Path as it came, with the hop and the label of the Resv. A label
             // set that is stored was made here, for the next link.
             let mut path = lsp.path.select(|class| class != Class::LABEL_SET).collect();
-            let route = [self.own_end(peer, 0)].into_iter().chain(lsp.explicit_route());
+            let route = [self.own_end(peer, 0)].into_iter().chain(lsp.route());
             set_route(&mut path, route.collect());
             let mut objects = self.opening(lsp, side, peer);
-            objects.push(Object::TimeValues(self.settings.refresh.as_millis() as u32));
+            objects.push(time_values(self.settings.refresh));
             objects.extend(path);
             objects.push(recovery_label(lsp, label));
             self.send(

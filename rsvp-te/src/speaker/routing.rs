@@ -11,7 +11,7 @@ use super::local::Local;
 use crate::neighbor::Peer;
 use crate::packet::{Class, ErrorSpec, LabelSet, Node, Object, Problem, RouteHop};
 use crate::stored::{find, insert_before_sender};
-use crate::{Link, Lsp, LspId};
+use crate::{Lsp, LspId, Role};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Next {
@@ -40,7 +40,7 @@ impl Speaker {
     fn answer_route(&mut self, now: Instant, id: LspId, hops: Result<Vec<RouteHop>, Problem>) {
         self.command(now, id, |local, lsp| {
             if lsp.working.is_none()
-                && lsp.role == crate::Role::Transit
+                && lsp.role == Role::Transit
                 && let Err(problem) = hops.and_then(|hops| local.expand(lsp, hops))
             {
                 let flags = if lsp.traits.generalized { ErrorSpec::PATH_STATE_REMOVED } else { 0 };
@@ -56,7 +56,7 @@ impl Lsp {
     /// excludes for this step (RFC 4874 §5). A loose one is to be avoided only if possible.
     pub fn exclusions(&self) -> Vec<RouteHop> {
         let everywhere = find!(self.path.of(Class::EXCLUDE_ROUTE), ExcludeRoute);
-        [everywhere.unwrap_or_default(), split_exclusions(&self.explicit_route()).0].concat()
+        [everywhere.unwrap_or_default(), split_exclusions(&self.route()).0].concat()
     }
 }
 
@@ -91,7 +91,7 @@ fn take_labels(
 
 impl Local {
     fn expand(&mut self, lsp: &mut Lsp, mut hops: Vec<RouteHop>) -> Result<(), Problem> {
-        let rest = split_exclusions(&lsp.explicit_route()).1.to_vec();
+        let rest = split_exclusions(&lsp.route()).1.to_vec();
         let failure = match rest.first() {
             None => Problem::NO_ROUTE,
             Some(hop) if hop.loose => Problem::BAD_LOOSE_NODE,
@@ -115,10 +115,6 @@ impl Local {
             Node::Unnumbered { router, .. } => router == self.router_id(),
             _ => self.addresses().any(|own| covers(hop, own)),
         }
-    }
-
-    fn links(&self) -> impl Iterator<Item = &Link> {
-        self.ports.values().filter(|port| !port.removed).map(|port| &port.link)
     }
 
     /// The neighbour that a subobject names.
