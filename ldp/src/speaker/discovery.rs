@@ -47,6 +47,8 @@ pub(super) struct Adjacency {
     /// Both ends are dual-stack.
     pub(super) dual_stack: bool,
     pub(super) gtsm: bool,
+    /// Its Configuration Sequence Number, which need not be that of the neighbour's other Hellos.
+    sequence: Option<u32>,
 }
 
 /// The parameters of a Hello that matter here.
@@ -143,6 +145,7 @@ impl Speaker {
             dual_stack: self.config.dual_stack().and(hello.preference).is_some(),
             gtsm: target.interface().is_some()
                 && (hello.has(HelloParameters::GTSM) || arrival.source.is_ipv6()),
+            sequence: hello.sequence,
         };
         if let Err((code, reason)) = self.check_dual_stack(id, target, hello) {
             self.end_session(now, id, DownReason::Sent(code));
@@ -159,14 +162,12 @@ impl Speaker {
 
         let neighbor = self.neighbors.entry(id).or_default();
         let old = neighbor.adjacencies.insert(target, adjacency);
-        let reconfigured =
-            std::mem::replace(&mut neighbor.config_sequence, hello.sequence) != hello.sequence;
         let idle = neighbor.session.is_none();
         match adjacency.hold {
             Some(hold) => self.timers.set(Timer::Hold(id, target), now + hold),
             None => self.timers.cancel(Timer::Hold(id, target)),
         }
-        if reconfigured {
+        if old.is_some_and(|old| old.sequence != hello.sequence) {
             self.forgive(id);
         }
         if !self.beacons.contains_key(&target) {

@@ -23,7 +23,6 @@ const MAX_UNMATCHED: usize = 64;
 pub(super) struct Neighbor {
     pub(super) adjacencies: BTreeMap<Target, Adjacency>,
     pub(super) session: Option<Session>,
-    pub(super) config_sequence: Option<u32>,
     pub(super) barred_until: Option<Instant>,
     pub(super) last_down: Option<DownReason>,
     backoff: Duration,

@@ -92,6 +92,26 @@ fn refusals_back_off_from_15_seconds_to_two_minutes_until_the_peer_is_reconfigur
 }
 
 #[test]
+fn adjacencies_whose_sequence_numbers_differ_do_not_end_the_back_off() {
+    let mut puppet = Puppet::new(|config| config.transport_ipv4 = Some(id(9).0));
+    puppet.node.speaker.handle_interface(puppet.now, interface(1, 3));
+    let greet = |puppet: &mut Puppet| {
+        for n in [2, 3] {
+            let hello = hello(0xffff, 0, [Value::ConfigurationSequence(n)]);
+            puppet.datagram(Arrival { interface: InterfaceId(n), ..arrival() }, &hello);
+        }
+    };
+    greet(&mut puppet);
+    let refused = puppet.connection;
+    puppet.node.speaker.handle_connected(puppet.now, refused.unwrap());
+    let refusal = Status::new(StatusCode::BAD_ADVERTISEMENT_MODE);
+    puppet.say(MessageType::NOTIFICATION, [Value::Status(refusal)]);
+    puppet.wait(14.9);
+    greet(&mut puppet);
+    assert_eq!(puppet.connection, refused);
+}
+
+#[test]
 fn the_shorter_keepalive_time_is_kept_both_ways() {
     let mut puppet = Puppet::connected(|_| {});
     puppet.initialize(SessionParameters { keepalive_time: 30, ..parameters() });
