@@ -29,7 +29,7 @@ use switchback_mpls::{Interface, InterfaceId, LabelPool, NextHop};
 pub use self::next_hops::Tunnel;
 pub(crate) use self::peer::Terms;
 pub(crate) use self::receive::Inbound;
-pub(crate) use self::table::{is_link_local, is_unicast};
+pub(crate) use self::table::{is_link_local, is_routable, is_unicast};
 
 use self::attributes::Attributes;
 use self::forwarding::Forwarding;

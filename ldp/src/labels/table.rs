@@ -235,7 +235,11 @@ pub(crate) fn is_link_local(address: IpAddr) -> bool {
     matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
 }
 
+pub(crate) fn is_routable(address: IpAddr) -> bool {
+    is_unicast(address) && !is_link_local(address)
+}
+
 /// Whether a prefix may have a label (RFC 7552 §7.2).
 pub(super) fn is_bindable(prefix: IpNetwork) -> bool {
-    prefix.ip().is_unspecified() || (is_unicast(prefix.ip()) && !is_link_local(prefix.ip()))
+    prefix.ip().is_unspecified() || is_routable(prefix.ip())
 }

@@ -10,7 +10,7 @@ use switchback_mpls::InterfaceId;
 use super::{Action, Arrival, Speaker, Timer, all_routers};
 use crate::DownReason;
 use crate::config::wire_seconds;
-use crate::labels::{is_link_local, is_unicast};
+use crate::labels::{is_link_local, is_routable, is_unicast};
 use crate::packet::{
     AddressFamily, HelloParameters, LdpId, Message, MessageType, Pdu, StatusCode, Value,
 };
@@ -193,18 +193,18 @@ impl Speaker {
         let family = AddressFamily::of(arrival.source);
         let local = self.config.transport(family).ok_or("address-family-off")?;
         require(id.router != self.config.router_id, "own-router-id")?;
-        require(is_unicast(id.router.0.into()), "bad-ldp-identifier")?;
+        // RFC 7552 §4: it is a number, and need not be an address.
+        require(!id.router.0.is_unspecified(), "bad-ldp-identifier")?;
         require(
             !self.config.require_password || self.config.password(id).is_some(),
             "no-password",
         )?;
         require(is_unicast(arrival.source), "bad-source-address")?;
-        let usable = is_unicast(hello.transport) && !is_link_local(hello.transport);
-        require(usable && hello.transport != local, "bad-transport-address")?;
+        require(is_routable(hello.transport) && hello.transport != local, "bad-transport-address")?;
 
         let target = if hello.has(HelloParameters::TARGETED) {
-            require(is_unicast(arrival.destination), "bad-destination-address")?;
-            require(!is_link_local(arrival.source), "bad-source-address")?;
+            require(is_routable(arrival.destination), "bad-destination-address")?;
+            require(is_routable(arrival.source), "bad-source-address")?;
             let invited = self.config.accept_targeted && hello.has(HelloParameters::REQUEST);
             require(invited || self.config.targets.contains(&arrival.source), "not-a-target")?;
             Target::Address(arrival.source)

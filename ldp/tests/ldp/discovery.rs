@@ -72,6 +72,11 @@ fn unacceptable_hellos_are_counted_by_reason() {
             unicast,
             hello(45, HelloParameters::TARGETED | HelloParameters::REQUEST, []),
         ),
+        (
+            "bad-destination-address",
+            Arrival { source: ipv6(2).into(), destination: "fe80::1".parse().unwrap(), ..v6 },
+            hello(45, HelloParameters::TARGETED | HelloParameters::REQUEST, []),
+        ),
         ("bad-hop-limit", v6, hello(15, 0, transport("2001:db8::2"))),
     ];
     for (reason, arrival, payload) in cases {
@@ -80,6 +85,17 @@ fn unacceptable_hellos_are_counted_by_reason() {
         assert_eq!(puppet.node.discarded(reason), 1, "{reason}");
         assert!(puppet.node.speaker.neighbors(puppet.now).is_empty(), "{reason}");
     }
+}
+
+#[test]
+fn any_lsr_id_but_zero_will_do() {
+    let (mut puppet, mut hello) = (Puppet::new(|_| {}), Pdu::decode(&hello(15, 0, [])).unwrap());
+    for router in ["0.0.0.0", "127.0.0.2", "225.0.0.2"] {
+        hello.sender.router = router.parse().unwrap();
+        puppet.datagram(arrival(), &hello.to_bytes());
+    }
+    assert_eq!(puppet.node.speaker.neighbors(puppet.now).len(), 2);
+    assert_eq!(puppet.node.discarded("bad-ldp-identifier"), 1);
 }
 
 #[test]
