@@ -165,6 +165,8 @@ pub enum DownReason {
     Reconfigured,
     /// The peer stopped reading.
     NotReading,
+    /// The peer's Hellos prefer sessions over the other IP version (RFC 7552 §6.1.1).
+    PreferenceMismatch,
 }
 
 impl Counters {
@@ -196,6 +198,7 @@ impl fmt::Display for DownReason {
             Self::BfdDown => f.write_str("BFD failed"),
             Self::Reconfigured => f.write_str("the configuration changed"),
             Self::NotReading => f.write_str("the neighbor stopped reading"),
+            Self::PreferenceMismatch => f.write_str("the two ends prefer different IP versions"),
         }
     }
 }

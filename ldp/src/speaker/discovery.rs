@@ -8,12 +8,12 @@ use ipnetwork::IpNetwork;
 use switchback_mpls::InterfaceId;
 
 use super::{Action, Arrival, Speaker, Timer, all_routers};
-use crate::DownReason;
 use crate::config::wire_seconds;
 use crate::labels::{is_link_local, is_routable, is_unicast};
 use crate::packet::{
     AddressFamily, HelloParameters, LdpId, Message, MessageType, Pdu, StatusCode, Value,
 };
+use crate::{DownReason, Event};
 
 /// The most neighbours, and the most adjacencies with each.
 const MAX_NEIGHBORS: usize = 1024;
@@ -148,10 +148,12 @@ impl Speaker {
             sequence: hello.sequence,
         };
         if let Err((code, reason)) = self.check_dual_stack(id, target, hello) {
+            let is_mismatch = code == StatusCode::TRANSPORT_CONNECTION_MISMATCH;
+            if is_mismatch {
+                self.report_mismatch(id);
+            }
             self.end_session(now, id, DownReason::Sent(code));
-            self.drop_adjacencies(now, id, DownReason::Sent(code), |_| {
-                code == StatusCode::TRANSPORT_CONNECTION_MISMATCH
-            });
+            self.drop_adjacencies(now, id, DownReason::Sent(code), |_| is_mismatch);
             if let Some(neighbor) = self.neighbors.get_mut(&id) {
                 // No session is allowed for as long as such Hellos come.
                 neighbor.barred_until =
@@ -160,6 +162,7 @@ impl Speaker {
             return Err(reason);
         }
 
+        self.mismatched.remove(&id);
         let neighbor = self.neighbors.entry(id).or_default();
         let old = neighbor.adjacencies.insert(target, adjacency);
         let idle = neighbor.session.is_none();
@@ -249,6 +252,15 @@ impl Speaker {
                 Err((StatusCode::DUAL_STACK_NONCOMPLIANCE, "dual-stack-noncompliance"))
             }
             _ => Ok(()),
+        }
+    }
+
+    /// RFC 7552 §6.1.1 asks for a line in the log. If there is a session, its end gives one.
+    fn report_mismatch(&mut self, id: LdpId) {
+        let is_news = self.mismatched.len() < MAX_NEIGHBORS && self.mismatched.insert(id);
+        if is_news && self.session_mut(id).is_none() {
+            let event = Event::SessionFailed(id, DownReason::PreferenceMismatch);
+            self.actions.push_back(Action::Report(event));
         }
     }
 

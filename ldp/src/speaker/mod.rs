@@ -10,7 +10,7 @@ mod neighbor;
 mod session;
 mod show;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use ipnetwork::IpNetwork;
@@ -45,6 +45,8 @@ pub struct Speaker {
     interfaces: BTreeMap<InterfaceId, Interface>,
     beacons: BTreeMap<Target, Beacon>,
     neighbors: BTreeMap<LdpId, Neighbor>,
+    /// The routers that have been reported for preferring the other IP version.
+    mismatched: BTreeSet<LdpId>,
     connections: BTreeMap<ConnectionId, Connection>,
     last_connection: u64,
     labels: Labels,
@@ -85,6 +87,7 @@ impl Speaker {
             interfaces: BTreeMap::new(),
             beacons: BTreeMap::new(),
             neighbors: BTreeMap::new(),
+            mismatched: BTreeSet::new(),
             connections: BTreeMap::new(),
             last_connection: 0,
             labels: Labels::new(pool),

@@ -180,6 +180,17 @@ fn differing_transport_preferences_allow_no_session() {
 }
 
 #[test]
+fn a_differing_transport_preference_is_reported_once() {
+    let mut network = Network::line(2, |n, config| {
+        dual_stack(n, config);
+        config.prefer_ipv4 = n == 2;
+    });
+    network.wait(60.0);
+    let event = Event::SessionFailed(LdpId::platform(id(2)), DownReason::PreferenceMismatch);
+    assert_eq!(network[1].events, [event]);
+}
+
+#[test]
 fn hellos_that_break_the_dual_stack_rules_end_the_session_with_their_code() {
     let v6 = Arrival {
         source: "fe80::2".parse().unwrap(),
