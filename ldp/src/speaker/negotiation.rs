@@ -19,18 +19,35 @@ const CAPABILITIES: [TlvType; 3] =
 /// A capability's S bit.
 const ON: u8 = 0x80;
 
-/// Why an Initialization is refused, and the TLV to send back.
-type Refusal<'a> = (StatusCode, Option<&'a Tlv>);
+/// The TLV to send back with the Notification that refuses a message (RFC 5561 §3 and §8).
+pub(super) fn culprit(message: &Message, code: StatusCode) -> Option<&Tlv> {
+    match code {
+        StatusCode::UNKNOWN_TLV | StatusCode::UNSUPPORTED_CAPABILITY => {
+            message.tlvs.iter().find(|tlv| tlv.is_unknown() && !tlv.ignorable)
+        }
+        StatusCode::MALFORMED_TLV_VALUE => repeated_capability(message),
+        _ => None,
+    }
+}
+
+fn repeated_capability(message: &Message) -> Option<&Tlv> {
+    let mut seen = BTreeSet::new();
+    let mut tlvs = message.tlvs.iter();
+    tlvs.find(|tlv| matches!(tlv.value, Value::Capability(kind, _) if !seen.insert(kind)))
+}
 
 impl Session {
-    /// Follows the capabilities in a message. The error is one that is given twice.
-    pub(super) fn note_capabilities<'a>(&mut self, message: &'a Message) -> Result<(), &'a Tlv> {
-        let mut seen = BTreeSet::new();
-        for tlv in &message.tlvs {
-            let Value::Capability(kind, flags) = tlv.value else { continue };
-            if !seen.insert(kind) {
-                return Err(tlv);
-            }
+    /// Checks an Initialization or a Capability message, and follows its capabilities.
+    pub(super) fn note_capabilities(&mut self, message: &Message) -> Result<(), StatusCode> {
+        message.check().map_err(|error| match error {
+            DecodeError::UnknownTlv(_) => StatusCode::UNSUPPORTED_CAPABILITY,
+            _ => error.status(),
+        })?;
+        if repeated_capability(message).is_some() {
+            return Err(StatusCode::MALFORMED_TLV_VALUE);
+        }
+        for value in message.values() {
+            let Value::Capability(kind, flags) = *value else { continue };
             match (message.kind, kind) {
                 (MessageType::CAPABILITY, TlvType::DYNAMIC_ANNOUNCEMENT) => false,
                 (MessageType::CAPABILITY, _) if flags & ON == 0 => self.capabilities.remove(&kind),
@@ -40,21 +57,11 @@ impl Session {
         Ok(())
     }
 
-    fn negotiate<'a>(&mut self, config: &Config, message: &'a Message) -> Result<(), Refusal<'a>> {
-        message.check().map_err(|error| match error {
-            DecodeError::UnknownTlv(kind) => {
-                let unknown = message.tlvs.iter().find(|tlv| tlv.value.kind() == kind);
-                (StatusCode::UNSUPPORTED_CAPABILITY, unknown)
-            }
-            _ => (error.status(), None),
-        })?;
-        self.note_capabilities(message)
-            .map_err(|tlv| (StatusCode::MALFORMED_TLV_VALUE, Some(tlv)))?;
+    fn negotiate(&mut self, config: &Config, message: &Message) -> Result<(), StatusCode> {
+        self.note_capabilities(message)?;
         for value in message.values() {
             match value {
-                Value::SessionParameters(theirs) => {
-                    self.agree(config, theirs).map_err(|code| (code, None))?
-                }
+                Value::SessionParameters(theirs) => self.agree(config, theirs)?,
                 Value::FtSession(theirs) if theirs.flags & FtSession::LEARN_FROM_NETWORK != 0 => {
                     let Some(ours) = config.graceful_restart else { continue };
                     let time = |milliseconds: u32| Duration::from_millis(milliseconds.into());
@@ -66,9 +73,7 @@ impl Session {
                 Value::Opaque(
                     TlvType::ATM_SESSION_PARAMETERS | TlvType::FRAME_RELAY_SESSION_PARAMETERS,
                     _,
-                ) => {
-                    return Err((StatusCode::BAD_LABEL_RANGE, None));
-                }
+                ) => return Err(StatusCode::BAD_LABEL_RANGE),
                 _ => {}
             }
         }
@@ -137,11 +142,10 @@ impl Speaker {
         let Some(session) = self.neighbors.get_mut(&id).and_then(|n| n.session.as_mut()) else {
             return Ok(());
         };
-        if let Err((code, returned)) = session.negotiate(&self.config, message) {
+        if let Err(code) = session.negotiate(&self.config, message) {
             self.counters.refuse(code);
-            return Err(
-                session.part_with(Status::new(code).about(message.kind, message.id), returned)
-            );
+            let status = Status::new(code).about(message.kind, message.id);
+            return Err(session.part_with(status, culprit(message, code)));
         }
         if std::mem::replace(&mut session.state, SessionState::OpenRec) == SessionState::Initialized
         {

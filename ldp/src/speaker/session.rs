@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::negotiation::culprit;
 use super::neighbor::{Connection, Transport};
 use super::{Action, ConnectionId, Speaker, Timer};
 use crate::labels::Inbound;
@@ -99,12 +100,11 @@ impl Session {
     /// Answers a message that cannot be acted on, and ends the session if the code says so.
     fn refuse(&mut self, message: &Message, code: StatusCode) -> Result<(), DownReason> {
         let status = Status::new(code).about(message.kind, message.id);
+        let culprit = culprit(message, code);
         if status.fatal {
-            return Err(self.part_with(status, None));
+            return Err(self.part_with(status, culprit));
         }
-        let mut unknown = message.tlvs.iter().filter(|tlv| tlv.is_unknown() && !tlv.ignorable);
-        let returned = unknown.next().and_then(|tlv| self.outbox.returned(tlv));
-        self.outbox.notify(status, returned);
+        self.outbox.notify(status, culprit.and_then(|tlv| self.outbox.returned(tlv)));
         Ok(())
     }
 }
@@ -262,11 +262,9 @@ impl Speaker {
             (Operational, MessageType::INITIALIZATION | MessageType::HELLO) => {
                 Err(StatusCode::SHUTDOWN)
             }
+            (Operational, MessageType::CAPABILITY) => session.note_capabilities(message),
             (Operational, _) if let Err(error) = message.check() => Err(error.status()),
             (Operational, MessageType::KEEPALIVE) => Ok(()),
-            (Operational, MessageType::CAPABILITY) => {
-                session.note_capabilities(message).map_err(|_| StatusCode::MALFORMED_TLV_VALUE)
-            }
             (Operational, kind) if kind.name().is_none() => {
                 self.counters.refuse(StatusCode::UNKNOWN_MESSAGE_TYPE);
                 Ok(())
@@ -292,8 +290,11 @@ impl Speaker {
             return Ok(());
         };
         match (message.status(), message.check()) {
-            (Some(status), _) if status.fatal || session.state != SessionState::Operational => {
-                return Err(DownReason::Received(status.code));
+            (Some(status), _) if status.fatal => return Err(DownReason::Received(status.code)),
+            // RFC 5036 §2.5.3: only an error may be notified during initialization.
+            (status, _) if session.state != SessionState::Operational => {
+                let sent = session.part_with(Status::new(StatusCode::SHUTDOWN), None);
+                return Err(status.map_or(sent, |status| DownReason::Received(status.code)));
             }
             (_, Err(error)) => {
                 self.counters.refuse(error.status());

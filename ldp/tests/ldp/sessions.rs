@@ -171,6 +171,47 @@ fn capabilities_can_be_announced_and_withdrawn() {
 }
 
 #[test]
+fn a_capability_that_is_unknown_or_repeated_is_sent_back() {
+    let wildcard = |flags| Value::Capability(TlvType::TYPED_WILDCARD, flags);
+    let unknown = Value::Opaque(TlvType(0x0599), [0x80].into());
+    let cases = [
+        (unknown, StatusCode::UNSUPPORTED_CAPABILITY, [0x05, 0x99, 0, 1, 0x80]),
+        (wildcard(0), StatusCode::MALFORMED_TLV_VALUE, [0x85, 0x0B, 0, 1, 0]),
+    ];
+    for (second, code, returned) in cases {
+        let common = Value::SessionParameters(parameters());
+        let values = [wildcard(0x80), second];
+        let early = Puppet::connected(|_| {})
+            .say(MessageType::INITIALIZATION, [common].into_iter().chain(values.clone()));
+        let late = Puppet::operational(|_| {}).say(MessageType::CAPABILITY, values);
+        for said in [early, late] {
+            assert_eq!(statuses(&said), [code]);
+            assert_eq!(
+                said[0].tlvs[1].value,
+                Value::Opaque(TlvType::RETURNED_TLVS, returned.into())
+            );
+        }
+    }
+}
+
+#[test]
+fn a_notification_of_no_error_during_initialization_is_answered_with_shutdown() {
+    let advice = Value::Status(Status::new(StatusCode::NO_ROUTE));
+    let cases = [
+        (Some(advice), DownReason::Received(StatusCode::NO_ROUTE)),
+        (None, DownReason::Sent(StatusCode::SHUTDOWN)),
+    ];
+    for (status, reason) in cases {
+        let mut puppet = Puppet::connected(|_| {});
+        assert_eq!(
+            statuses(&puppet.say(MessageType::NOTIFICATION, status)),
+            [StatusCode::SHUTDOWN]
+        );
+        assert_eq!(puppet.view().last_down, Some(reason));
+    }
+}
+
+#[test]
 fn no_pdu_is_longer_than_agreed() {
     let mut puppet = Puppet::connected(|_| {});
     puppet.initialize(SessionParameters { max_pdu_length: 256, ..parameters() });
