@@ -25,7 +25,7 @@ impl Labels {
             exchange.addresses_outdated
                 || !exchange.pending.is_empty()
                 || (!exchange.sweeps.is_empty() && self.backlog.is_empty())
-                || (exchange.told_exhausted && self.has_resources())
+                || (exchange.told_exhausted && self.has_resources(peer))
         })
     }
 
@@ -53,8 +53,13 @@ impl Labels {
         self.peers.get_mut(&peer)?.session.as_mut()
     }
 
-    fn has_resources(&self) -> bool {
-        self.backlog.is_empty() && self.forwarding.starved.is_empty()
+    /// Whether the peer's next request would be refused neither for want of labels nor of memory.
+    fn has_resources(&self, peer: LdpId) -> bool {
+        self.backlog.is_empty() && self.forwarding.starved.is_empty() && !self.is_overweight(peer)
+    }
+
+    pub(super) fn is_overweight(&self, peer: LdpId) -> bool {
+        self.peers.get(&peer).is_some_and(|peer| peer.is_overweight())
     }
 
     /// RFC 5036 §3.5.5.1, RFC 7552 §7.1.
@@ -80,7 +85,7 @@ impl Labels {
 
     /// What follows the last pending FEC: End-of-LIB (RFC 5919 §4), and ResA.2.
     fn conclude(&mut self, peer: LdpId, out: &mut Outbox) {
-        let (settled, has_resources) = (self.backlog.is_empty(), self.has_resources());
+        let (settled, has_resources) = (self.backlog.is_empty(), self.has_resources(peer));
         let Some(exchange) = self.exchange(peer) else { return };
         if has_resources && std::mem::take(&mut exchange.told_exhausted) {
             out.notify(Status::new(StatusCode::LABEL_RESOURCES_AVAILABLE), None);

@@ -133,6 +133,8 @@ impl Labels {
         if let Some(&id) = exchange.asked.get(&status.message_id) {
             let waits = status.code == StatusCode::NO_LABEL_RESOURCES;
             peer.set_received(id, if waits { Received::Nothing } else { Received::Refused });
+            // The request may have been all that kept the FEC in the table.
+            self.backlog.insert(id);
         }
     }
 
@@ -225,7 +227,7 @@ impl Labels {
         if self.is_next_hop(id, inbound.peer) {
             return Err(StatusCode::LOOP_DETECTED);
         }
-        let overweight = self.peers.get(&inbound.peer).is_some_and(|peer| peer.is_overweight());
+        let overweight = self.is_overweight(inbound.peer);
         let Some(exchange) = self.exchange(inbound.peer) else { return Ok(()) };
         if exchange.requests.contains_key(&(id, inbound.message.id)) {
             inbound.counters.discard("duplicate-request");

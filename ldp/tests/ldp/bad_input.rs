@@ -252,7 +252,7 @@ fn a_neighbour_has_65536_addresses() {
 }
 
 #[test]
-fn labels_are_released_once_a_neighbours_unknown_tlvs_take_128_mib() {
+fn labels_and_requests_are_refused_while_a_neighbours_unknown_tlvs_take_128_mib() {
     const SIZE: usize = 4000;
     let mut puppet = Puppet::operational(|_| {});
     let value = Value::Opaque(TlvType(0x3ABC), vec![0; SIZE].into());
@@ -266,4 +266,9 @@ fn labels_are_released_once_a_neighbours_unknown_tlvs_take_128_mib() {
     let held = (0..40_000).position(is_released).unwrap();
     assert!((120..128).contains(&((held * SIZE) >> 20)), "{held} were held");
     assert!(puppet.is_up());
+
+    let said = puppet.say(MessageType::LABEL_REQUEST, [fec(loopback(1))]);
+    assert_eq!(statuses(&said), [StatusCode::NO_LABEL_RESOURCES]);
+    let said = puppet.say(MessageType::LABEL_WITHDRAW, [fec(host(0))]);
+    assert_eq!(statuses(&said), [StatusCode::LABEL_RESOURCES_AVAILABLE]);
 }

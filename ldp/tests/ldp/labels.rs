@@ -175,6 +175,20 @@ fn a_request_refused_for_want_of_labels_is_made_again_when_one_is_free() {
 }
 
 #[test]
+fn a_refusal_that_crosses_the_loss_of_its_route_leaves_no_fec_behind() {
+    let mut puppet = Puppet::connected(|config| config.distribution = Distribution::OnDemand);
+    on_demand(&mut puppet);
+    let fecs = puppet.node.speaker.summary().fecs;
+    puppet.node.speaker.handle_route(host(1), &[hop(1, 2)]);
+    let request = puppet.read().remove(0);
+    puppet.node.speaker.handle_route_removed(host(1));
+    puppet.node.update_forwarding();
+    let refusal = Status::new(StatusCode::NO_LABEL_RESOURCES).about(request.kind, request.id);
+    puppet.say(MessageType::NOTIFICATION, [Value::Status(refusal)]);
+    assert_eq!(puppet.node.speaker.summary().fecs, fecs);
+}
+
+#[test]
 fn a_request_refused_for_want_of_a_route_is_retried() {
     let mut network = Network::line(2, |_, config| config.distribution = Distribution::OnDemand);
     network.route(1, host(1), &[2]);
