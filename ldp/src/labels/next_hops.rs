@@ -106,11 +106,11 @@ fn resolve(
     peers: &BTreeMap<LdpId, Peer>,
 ) -> Resolved {
     let owner = |hop: &NextHop| {
-        let owns = |peer: &Peer| {
-            peer.addresses.contains(&hop.address)
-                && (!is_link_local(hop.address) || peer.interfaces.contains(&hop.interface))
-        };
-        peers.iter().find(|(_, peer)| owns(peer)).map(|(&id, _)| (id, *hop))
+        // Several peers may have the address, and then it is the one on that link.
+        let mut owners = peers.iter().filter(|(_, peer)| peer.addresses.contains(&hop.address));
+        let on_link = owners.clone().find(|(_, peer)| peer.interfaces.contains(&hop.interface));
+        let owner = on_link.or_else(|| owners.next().filter(|_| !is_link_local(hop.address)));
+        owner.map(|(&id, _)| (id, *hop))
     };
     // A targeted peer may be next door, and yet take no labels on that link.
     let mut inside = hops.iter().filter(|hop| interfaces.contains(&hop.interface)).peekable();

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use switchback_ldp::packet::*;
 use switchback_ldp::*;
 use switchback_mpls::fib::{self, Change, Key, Origin, TunnelId, Via};
-use switchback_mpls::{Label, LabelPool};
+use switchback_mpls::{Interface, Label, LabelPool};
 
 use crate::network::*;
 use crate::puppet::*;
@@ -378,6 +378,15 @@ fn a_label_is_used_only_while_its_peer_has_the_next_hops_address() {
     network.settle();
     assert_eq!(network.sent(2, 1, MessageType::ADDRESS_WITHDRAW).len(), 1);
     assert!(network.is_up(1, 2) && network[1].ingress(loopback(3)).is_empty());
+}
+
+#[test]
+fn of_two_peers_with_the_next_hops_address_the_one_on_its_link_gives_the_label() {
+    let mut network = Network::new(&[(1, 2), (1, 3)], |_, _| {});
+    let (now, addresses) = (network.now, interface(3, 1).addresses);
+    network[2].speaker.handle_interface(now, Interface { addresses, ..interface(2, 50) });
+    [(2, 7), (3, 7), (1, 3)].into_iter().for_each(|(n, m)| network.route(n, host(1), &[m]));
+    assert_eq!(network[1].ingress(host(1)), [(network[3].local(host(1)).unwrap(), via(1, 3))]);
 }
 
 #[test]
