@@ -1,7 +1,7 @@
 //! Frames out of pcap and pcapng files.
 //!
 //! pcap-parser's own readers expect a whole header from one read and hide the cause of I/O errors,
-//! so its record parsers are driven from a buffer here. A pipe may deliver a byte at a time.
+//! so its block parsers are driven from a buffer here. A pipe may deliver a byte at a time.
 
 use std::io::{self, Cursor, ErrorKind, Read};
 use std::ops::Range;
@@ -9,8 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use flate2::read::MultiGzDecoder;
+use nom::bytes::streaming::take;
 use nom::{Needed, Offset};
-use pcap_parser::{Block, InterfaceDescriptionBlock, PcapError, PcapHeader};
+use pcap_parser::{Block, InterfaceDescriptionBlock, PcapError};
 
 use crate::{Error, Origin};
 
@@ -20,14 +21,17 @@ const MOST_INTERFACES: usize = 1 << 16;
 const LONGEST_NAME: usize = 128;
 /// The start of the year 10000, which RFC 3339 cannot write.
 const END_OF_TIME: u64 = 253_402_300_800;
-/// Blocks that Wireshark numbers as frames, although they hold no packet: journal entries and
-/// custom blocks.
-const NUMBERED_BLOCKS: [u32; 3] = [9, 0xBAD, 0x4000_0BAD];
+/// Blocks that are passed over here, but that Wireshark numbers as frames: obsolete Packet Blocks,
+/// journal entries and custom blocks.
+const NUMBERED_BLOCKS: [u32; 4] = [2, 9, 0xBAD, 0x4000_0BAD];
 
 const GZIP: &[u8] = b"\x1F\x8B";
 const PCAPNG: &[u8] = b"\n\r\r\n";
-/// Microsecond, nanosecond and Kuznetzov's format, each in either byte order.
-const PCAP: [u32; 3] = [0xA1B2_C3D4, 0xA1B2_3C4D, 0xA1B2_CD34];
+/// The formats of pcap, each in either byte order.
+const PCAP: [u32; 3] = [MICROSECOND, NANOSECOND, KUZNETZOV];
+const MICROSECOND: u32 = 0xA1B2_C3D4;
+const NANOSECOND: u32 = 0xA1B2_3C4D;
+const KUZNETZOV: u32 = 0xA1B2_CD34;
 
 /// What people bring in place of a capture: its first bytes, what it is, and the remedy.
 const LOOKALIKES: [(&[u8], &str, &str); 9] = [
@@ -68,7 +72,7 @@ struct Format {
 
 enum Kind {
     PcapHeader,
-    Pcap { modified: bool },
+    Pcap { record_header: usize, ticks_per_second: u64 },
     Pcapng,
 }
 
@@ -166,22 +170,27 @@ impl Format {
     fn parse<'a>(&mut self, input: &'a [u8]) -> Parsed<'a> {
         match self.kind {
             Kind::PcapHeader => {
-                let (rest, header) = pcap_parser::parse_pcap_header(input)?;
-                self.kind = Kind::Pcap { modified: header.is_modified_format() };
-                self.big_endian = header.is_bigendian();
-                self.interfaces.push(Interface::of_pcap(&header));
+                let (rest, header) = take(24usize)(input)?;
+                self.big_endian = header[0] == 0xA1;
+                let [magic, .., link_type] = self.words::<6>(header);
+                let record_header = if magic == KUZNETZOV { 24 } else { 16 };
+                let ticks_per_second = if magic == NANOSECOND { 1_000_000_000 } else { 1_000_000 };
+                self.kind = Kind::Pcap { record_header, ticks_per_second };
+                self.interfaces.push(Interface {
+                    name: None,
+                    // The upper half of the field describes the frame check sequence.
+                    link_type: link_type as u16,
+                    ticks_per_second: Some(ticks_per_second.into()),
+                    offset_seconds: 0,
+                });
                 Ok((rest, None))
             }
-            Kind::Pcap { modified } => {
-                let (rest, frame) = match (modified, self.big_endian) {
-                    (true, _) => pcap_parser::parse_pcap_frame_modified(input)?,
-                    (false, true) => pcap_parser::parse_pcap_frame_be(input)?,
-                    (false, false) => pcap_parser::parse_pcap_frame(input)?,
-                };
-                let rate = self.interfaces.first().and_then(|only| only.ticks_per_second);
-                let seconds = u64::from(frame.ts_sec);
-                let ticks = rate.map(|rate| seconds * rate as u64 + u64::from(frame.ts_usec));
-                Ok((rest, Some(Packet { interface: 0, ticks, bytes: frame.data })))
+            Kind::Pcap { record_header, ticks_per_second } => {
+                let (rest, header) = take(record_header)(input)?;
+                let [seconds, fraction, length] = self.words(header);
+                let (rest, bytes) = take(length)(rest)?;
+                let ticks = Some(u64::from(seconds) * ticks_per_second + u64::from(fraction));
+                Ok((rest, Some(Packet { interface: 0, ticks, bytes })))
             }
             Kind::Pcapng => {
                 let (rest, block) = match self.big_endian {
@@ -191,6 +200,12 @@ impl Format {
                 Ok((rest, self.take_block(block)))
             }
         }
+    }
+
+    /// The first words of a pcap header. pcap-parser reads Kuznetzov's in one byte order only.
+    fn words<const N: usize>(&self, header: &[u8]) -> [u32; N] {
+        let read = if self.big_endian { u32::from_be_bytes } else { u32::from_le_bytes };
+        std::array::from_fn(|index| read(header.as_chunks().0[index]))
     }
 
     /// pcap-parser asks for more input even when it is a length inside a whole block that is wrong.
@@ -229,13 +244,6 @@ impl Format {
 }
 
 impl Interface {
-    fn of_pcap(header: &PcapHeader) -> Self {
-        let rate = if header.is_nanosecond_precision() { 1_000_000_000 } else { 1_000_000 };
-        // The upper half of the field describes the frame check sequence.
-        let link_type = header.network.0 as u16;
-        Self { name: None, link_type, ticks_per_second: Some(rate), offset_seconds: 0 }
-    }
-
     fn of_pcapng(block: &InterfaceDescriptionBlock<'_>, big_endian: bool) -> Self {
         let name = block.if_name().and_then(Result::ok).map(|name| name.trim_end_matches('\0'));
         let base: u128 = if block.if_tsresol & 0x80 == 0 { 10 } else { 2 };

@@ -8,7 +8,7 @@ use serde_json::json;
 use switchback_decode::{Decoder, Error};
 
 use crate::build::*;
-use crate::{column, decode, decode_all};
+use crate::{column, decode, decode_all, tshark};
 
 fn gzip(bytes: &[u8]) -> Vec<u8> {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::none());
@@ -40,6 +40,29 @@ fn pcap_is_read_in_either_byte_order_and_precision() {
             );
         }
     }
+}
+
+#[test]
+fn kuznetzovs_pcap_is_read_in_either_byte_order() {
+    for order in [Order::Little, Order::Big] {
+        let mut record = order.record(7, &bfd());
+        // The interface, the protocol and the packet's type.
+        record.splice(16..16, [0; 8]);
+        let file = [order.pcap(0xA1B2_CD34, RAW, &[]), record.repeat(2)].concat();
+        let time = "1970-01-01T00:00:07.000500000Z";
+        assert_eq!(column(&decode(&file), "time"), json!([time, time]));
+    }
+}
+
+#[test]
+fn an_obsolete_packet_block_takes_a_frame_number() {
+    let order = Order::Little;
+    let mut obsolete = order.packet(0, 0, &ip(17, &udp(9, &[])));
+    obsolete[0] = 2;
+    let file = [pcapng(order), obsolete, order.packet(0, 0, &bfd())].concat();
+    let records = decode(&file);
+    assert_eq!(column(&records, "frame"), json!([1, 2, 3, 5]));
+    tshark::assert_agrees(&file, &records);
 }
 
 #[test]
