@@ -147,7 +147,8 @@ impl Requester {
         (self.awaited_since, self.next_request) = (Some(now), now + self.options.interval);
         let mut request = Message {
             message_type: MessageType::REQUEST,
-            validate_fec: true,
+            // §4.8: not while it is unknown how the request should arrive.
+            validate_fec: self.next_hop.as_ref().is_none_or(|hop| !hop.address.is_multicast()),
             only_if_ttl_expired: false,
             reply_mode: ReplyMode::UDP,
             return_code: ReturnCode::NONE,

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use switchback_mpls::Label;
+use switchback_mpls::fib::MAX_DEPTH;
 
 use super::{
     Downstream, DownstreamLabel, Fec, Message, MessageType, Protocol, ReplyMode, ReturnCode,
@@ -30,6 +31,12 @@ pub trait LabelTable {
 
     /// The label that this router has given out for a FEC, implicit null included.
     fn binding(&self, fec: &Fec) -> Option<Label>;
+
+    /// Whether this protocol may have given out a label for the interface that the request came in
+    /// by. Only a router that can rule it out says no, and so answers with return code 12.
+    fn serves_interface(&self, _protocol: Protocol) -> bool {
+        true
+    }
 }
 
 /// How a request reached this router.
@@ -134,7 +141,9 @@ fn examine(
         return (ReturnCode::TLV_NOT_UNDERSTOOD, 0);
     }
     let mapping = request.downstreams().next();
-    let misrouted = mapping.is_some_and(|mapping| !describes(mapping, arrival));
+    // A multicast address says that the requester does not know how it should arrive (§3.4).
+    let expected = mapping.filter(|mapping| !mapping.address.is_multicast());
+    let misrouted = expected.is_some_and(|mapping| !describes(mapping, arrival));
     let is_unsure = mapping.is_some_and(|mapping| mapping.address.is_loopback());
     if (misrouted || is_unsure || mapping.is_some_and(|mapping| mapping.report_arrival))
         && let Some(&address) = arrival.addresses.first()
@@ -159,18 +168,20 @@ fn examine(
             return (ReturnCode::NO_MPLS_FORWARDING, subcode);
         }
         // §3.4.1.2: the whole stack as it will leave, so the labels beneath as well.
-        let beneath = arrival.labels[index + 1..]
-            .iter()
-            .map(|&(label, _)| DownstreamLabel { label, protocol: Protocol::UNKNOWN });
-        branches.iter_mut().for_each(|branch| branch.labels.extend(beneath.clone()));
+        let beneath = labels_beneath(index, arrival, expected);
+        branches.iter_mut().for_each(|branch| branch.labels.extend(&beneath));
         let deprecated = request.tlvs.iter().any(|tlv| matches!(tlv, Tlv::DeprecatedDownstream(_)));
         let format = if deprecated { Tlv::DeprecatedDownstream } else { Tlv::Downstream };
         reply.extend(branches.into_iter().filter(|_| mapping.is_some()).map(format));
-        let fec = request.fecs().iter().rev().nth(depth - 1).filter(|_| request.validate_fec);
-        let fault = fec.and_then(|fec| check_fec(request, fec, label, table));
+        // Only a mapping tells which FEC a label belongs to: a tunnel's may be all that is left.
+        let fec = request.fecs().iter().rev().nth(beneath.len());
+        let fec = fec.filter(|_| request.validate_fec && expected.is_some());
+        if let Some(fault) = fec.and_then(|fec| check_fec(request, fec, label, table)) {
+            return (fault, (beneath.len() + 1).try_into().unwrap_or(u8::MAX));
+        }
         let switched =
             if is_unsure { ReturnCode::UPSTREAM_UNKNOWN } else { ReturnCode::LABEL_SWITCHED };
-        return (fault.unwrap_or(switched), subcode);
+        return (switched, subcode);
     }
 
     // Steps 5 and 6. A FEC whose label was popped a hop earlier uses up none of ours.
@@ -190,6 +201,22 @@ fn examine(
     (ReturnCode::EGRESS, depth)
 }
 
+/// The labels under the one that arrived at `index`. The mapping has the implicit nulls among them,
+/// which the routers further on need too. An overlong one is not repeated for every branch.
+fn labels_beneath(
+    index: usize,
+    arrival: Arrival<'_>,
+    expected: Option<&Downstream>,
+) -> Vec<DownstreamLabel> {
+    let listed = expected.map(|mapping| &mapping.labels[..]).filter(|all| all.len() <= MAX_DEPTH);
+    let mut listed = listed.unwrap_or_default().iter();
+    if listed.by_ref().filter(|entry| entry.label != Label::IMPLICIT_NULL).nth(index).is_some() {
+        return listed.copied().collect();
+    }
+    let arrived = arrival.labels[index + 1..].iter();
+    arrived.map(|&(label, _)| DownstreamLabel { label, protocol: Protocol::UNKNOWN }).collect()
+}
+
 /// §4.4.1.
 fn check_fec(
     request: &Message,
@@ -197,13 +224,17 @@ fn check_fec(
     label: Label,
     table: &impl LabelTable,
 ) -> Option<ReturnCode> {
-    match (request.fecs().first(), fec) {
-        (Some(Fec::Nil(_)), _) | (_, Fec::Other(_)) => None,
-        (_, Fec::Nil(_)) => (!is_popped(label)).then_some(ReturnCode::WRONG_LABEL),
-        _ => match table.binding(fec) {
-            Some(bound) => (bound != label).then_some(ReturnCode::WRONG_LABEL),
-            None => Some(ReturnCode::NO_MAPPING),
-        },
+    let protocol = match (request.fecs().first(), fec) {
+        (Some(Fec::Nil(_)), _) | (_, Fec::Other(_)) => return None,
+        (_, Fec::Nil(_)) => return (!is_popped(label)).then_some(ReturnCode::WRONG_LABEL),
+        (_, Fec::Ldp(_)) => Protocol::LDP,
+        (_, Fec::Rsvp { .. }) => Protocol::RSVP_TE,
+    };
+    match table.binding(fec) {
+        None => Some(ReturnCode::NO_MAPPING),
+        Some(bound) if bound != label => Some(ReturnCode::WRONG_LABEL),
+        _ if !table.serves_interface(protocol) => Some(ReturnCode::PROTOCOL_NOT_ON_INTERFACE),
+        _ => None,
     }
 }
 
@@ -211,14 +242,14 @@ fn is_popped(label: Label) -> bool {
     matches!(label, Label::IPV4_EXPLICIT_NULL | Label::ROUTER_ALERT | Label::IPV6_EXPLICIT_NULL)
 }
 
-/// Whether the request came as the router before said it would. A multicast address waives the
-/// whole check, and an unnumbered interface its first half (§3.4).
+/// Whether the request came as the router before said it would. The interface is not checked if it
+/// is unnumbered, or if a loopback address says that it was not known (§3.4).
 fn describes(mapping: &Downstream, arrival: Arrival<'_>) -> bool {
     let expected = mapping.labels.iter().map(|entry| entry.label);
     let on_the_wire = expected.filter(|&label| label != Label::IMPLICIT_NULL);
     let right_labels =
         mapping.labels.is_empty() || on_the_wire.eq(arrival.labels.iter().map(|&(label, _)| label));
-    let right_interface =
-        mapping.interface.is_none_or(|address| arrival.addresses.contains(&address));
-    mapping.address.is_multicast() || (right_interface && right_labels)
+    let right_interface = mapping.address.is_loopback()
+        || mapping.interface.is_none_or(|address| arrival.addresses.contains(&address));
+    right_interface && right_labels
 }

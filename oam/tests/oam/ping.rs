@@ -7,7 +7,8 @@ use switchback_oam::ping::*;
 
 use crate::ms;
 
-/// Router `n` of a line whose egress is router 3. Each has label `100 + n` for the FEC.
+/// Router `n` of a line whose egress is router 3. Each has label `100 + n` for the FEC. Router 4
+/// runs no LDP where requests come in.
 struct Router(u8);
 
 pub(crate) fn fec() -> Fec {
@@ -31,7 +32,7 @@ impl LabelTable for Router {
     fn operation(&self, label: Label) -> Option<Operation> {
         match label.value() - 100 {
             3 | 50 => Some(Operation::Pop),
-            n @ (1 | 2) => Some(Operation::Switch(vec![toward(n as u8 + 1)])),
+            n @ (1 | 2 | 4) => Some(Operation::Switch(vec![toward(n as u8 + 1)])),
             51 => Some(Operation::Switch(Vec::new())),
             _ => None,
         }
@@ -40,6 +41,10 @@ impl LabelTable for Router {
     fn binding(&self, wanted: &Fec) -> Option<Label> {
         let implicit = *wanted == Fec::Ldp("10.1.0.0/16".parse().unwrap());
         (*wanted == fec()).then_some(label(self.0)).or(implicit.then_some(Label::IMPLICIT_NULL))
+    }
+
+    fn serves_interface(&self, protocol: Protocol) -> bool {
+        (self.0, protocol) != (4, Protocol::LDP)
     }
 }
 
@@ -139,13 +144,19 @@ fn a_trace_names_each_hop_passes_a_silent_one_and_gives_up_after_three() {
 fn each_disagreement_between_the_planes_has_its_return_code() {
     let prefix = |text: &str| Fec::Ldp(text.parse().unwrap());
     let unknown = |kind| vec![Tlv::Other(RawTlv { kind, value: vec![1] })];
-    let cases: [(u8, &[u8], _, _, _); 12] = [
+    let expecting = |router, labels| {
+        vec![Tlv::Downstream(Downstream::new(address(router), 1500, toward(labels).labels))]
+    };
+    let cases: [(u8, &[u8], _, _, _); 15] = [
         (3, &[], prefix("10.1.0.0/16"), vec![], (ReturnCode::EGRESS, 1)),
         (3, &[50, 3], fec(), unknown(0x8000), (ReturnCode::EGRESS, 1)),
         (3, &[3], prefix("10.2.0.0/16"), vec![], (ReturnCode::NO_MAPPING, 1)),
         (3, &[50], fec(), vec![], (ReturnCode::WRONG_LABEL, 1)),
         (3, &[], fec(), vec![], (ReturnCode::WRONG_LABEL, 1)),
-        (1, &[2], fec(), vec![], (ReturnCode::WRONG_LABEL, 1)),
+        (1, &[2], fec(), expecting(1, 2), (ReturnCode::WRONG_LABEL, 1)),
+        (4, &[2], fec(), expecting(4, 2), (ReturnCode::WRONG_LABEL, 1)),
+        (4, &[4], fec(), expecting(4, 4), (ReturnCode::PROTOCOL_NOT_ON_INTERFACE, 1)),
+        (4, &[], prefix("10.1.0.0/16"), vec![], (ReturnCode::PROTOCOL_NOT_ON_INTERFACE, 1)),
         (1, &[99, 1], fec(), vec![], (ReturnCode::NO_LABEL_ENTRY, 2)),
         (1, &[51], fec(), vec![], (ReturnCode::NO_MPLS_FORWARDING, 1)),
         (1, &[1], fec(), vec![Tlv::Downstream(toward(2))], (ReturnCode::DOWNSTREAM_MISMATCH, 1)),
@@ -157,13 +168,64 @@ fn each_disagreement_between_the_planes_has_its_return_code() {
         let reply = answer(router, labels, &request(fec, tlvs));
         assert_eq!((reply.return_code, reply.return_subcode), expected, "case {case}");
     }
-    let mut unsure = toward(1);
-    (unsure.address, unsure.interface) = ([127, 0, 0, 1].into(), None);
-    let reply = answer(1, &[1], &request(fec(), vec![Tlv::Downstream(unsure)]));
-    assert_eq!(reply.return_code, ReturnCode::UPSTREAM_UNKNOWN);
-    assert!(matches!(reply.tlvs[0], Tlv::InterfaceAndLabels { .. }));
     let cut = &request(fec(), vec![]).encode()[..40];
     assert_eq!(respond(3, &[3], cut).unwrap().unwrap().message.return_code, ReturnCode::MALFORMED);
+}
+
+#[test]
+fn a_loopback_address_in_the_mapping_waives_the_check_of_the_interface() {
+    for interface in [None, Some([127, 0, 0, 1].into())] {
+        let mut unsure = toward(1);
+        (unsure.address, unsure.interface) = ([127, 0, 0, 1].into(), interface);
+        let reply = answer(1, &[1], &request(fec(), vec![Tlv::Downstream(unsure)]));
+        assert_eq!(reply.return_code, ReturnCode::UPSTREAM_UNKNOWN);
+        assert!(matches!(reply.tlvs[0], Tlv::InterfaceAndLabels { .. }));
+    }
+}
+
+#[test]
+fn a_tunnels_label_over_implicit_null_is_not_taken_for_the_fecs() {
+    let null = DownstreamLabel { label: Label::IMPLICIT_NULL, protocol: Protocol::LDP };
+    let mut mapping = toward(1);
+    mapping.labels.push(null);
+    // The routers inside the tunnel know nothing of the FEC.
+    let inner = Fec::Ldp("10.2.0.0/16".parse().unwrap());
+    for router in [1, 2] {
+        let request = request(inner.clone(), vec![Tlv::Downstream(mapping)]);
+        let reply = answer(router, &[router], &request);
+        assert_eq!((reply.return_code, reply.return_subcode), (ReturnCode::LABEL_SWITCHED, 1));
+        mapping = reply.downstreams().next().unwrap().clone();
+        assert_eq!(mapping.labels, [toward(router + 1).labels[0], null]);
+    }
+}
+
+#[test]
+fn an_overlong_mapping_is_not_repeated_in_the_reply() {
+    let mut mapping = toward(1);
+    let null = DownstreamLabel { label: Label::IMPLICIT_NULL, protocol: Protocol::LDP };
+    mapping.labels.extend([null; 300]);
+    let reply = answer(1, &[1], &request(fec(), vec![Tlv::Downstream(mapping)]));
+    assert_eq!(reply.tlvs, [Tlv::Downstream(toward(2))]);
+}
+
+#[test]
+fn a_fec_is_not_checked_in_transit_unless_the_request_says_how_it_should_arrive() {
+    for tlvs in [vec![], vec![Tlv::Downstream(Downstream::unknown())]] {
+        let reply = answer(1, &[2], &request(fec(), tlvs));
+        assert_eq!(reply.return_code, ReturnCode::LABEL_SWITCHED);
+    }
+}
+
+#[test]
+fn a_trace_asks_for_no_check_of_the_fec_after_a_silent_hop() {
+    let mode = Mode::Trace { max_ttl: 2, first_hop: toward(1) };
+    let mut trace = Requester::new(Instant::now(), 7, fec(), mode, Options::default());
+    let asks = [(); 2].map(|()| {
+        let now = trace.poll_timeout().unwrap();
+        trace.handle_timeout(now);
+        trace.poll_transmit(now, Timestamp(1)).unwrap().0.validate_fec
+    });
+    assert_eq!(asks, [true, false]);
 }
 
 #[test]
