@@ -72,6 +72,8 @@ pub struct Status {
 struct Timers {
     transmit: Duration,
     receive: Duration,
+    /// A change takes effect at once, but only a Poll tells it to a peer in demand mode (§6.6).
+    multiplier: u8,
 }
 
 /// One change of timers at a time, so that a Final is never ambiguous (§6.8.3, choice 3).
@@ -134,7 +136,8 @@ impl Config {
     fn timers(&self, state: State) -> Timers {
         // Zero is a reserved sending interval (§4.1).
         let least = if state == State::Up { Duration::from_micros(1) } else { IDLE_INTERVAL };
-        Timers { transmit: self.transmit_interval.max(least), receive: self.receive_interval }
+        let transmit = self.transmit_interval.max(least);
+        Timers { transmit, receive: self.receive_interval, multiplier: self.multiplier }
     }
 }
 
@@ -382,6 +385,7 @@ impl Session {
         Timers {
             transmit: old.transmit.min(self.advertised.transmit),
             receive: old.receive.max(self.advertised.receive),
+            ..self.advertised
         }
     }
 

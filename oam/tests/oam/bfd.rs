@@ -195,6 +195,16 @@ fn a_peer_in_demand_mode_gets_no_periodic_packets() {
 }
 
 #[test]
+fn a_peer_in_demand_mode_is_polled_with_a_new_multiplier() {
+    let mut pair = Pair::up(Config::new(ms(10), 3));
+    let packet = Packet { demand: true, ..Packet::decode(&pair.last_from(1).1).unwrap() };
+    pair.ends[0].handle_datagram(pair.now, TTL, &packet.encode()).unwrap();
+    pair.ends[0].reconfigure(pair.now, Config::new(ms(10), 5));
+    let sent = Packet::decode(&pair.ends[0].poll_transmit(pair.now).unwrap()).unwrap();
+    assert_eq!((sent.poll, sent.multiplier), (true, 5));
+}
+
+#[test]
 fn administrative_down_is_no_failure_at_either_end() {
     let mut config = Config::new(FAST, 3);
     let mut pair = Pair::up(config.clone());
