@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use super::{Filter, Test};
-use crate::y1711::{Event, Indication, Level, Pdu, Probe, Sink, SinkConfig, Ttsi};
+use crate::y1711::{Defect, Event, Indication, Level, Pdu, Probe, Sink, SinkConfig, Ttsi};
 
 /// Probes can be forged, so the ingresses followed are bounded. The rest are still checked.
 const MAX_INGRESSES: usize = 4096;
@@ -38,8 +38,11 @@ struct Ingress {
     sink: Sink,
     filter: Filter,
     heard_at: Instant,
-    /// The events of a defect that has not been told yet, and when to think again of telling it.
-    held: Option<(Vec<Event>, Instant)>,
+    /// When to think again of telling the defect in force, if it has not been told.
+    held: Option<Instant>,
+    /// The alarm that stands, which may be for an earlier defect.
+    told: Option<Defect>,
+    told_unavailable: bool,
 }
 
 impl Egress {
@@ -79,8 +82,14 @@ impl Egress {
             let probe = Probe::FecCv { interval: self.config.probe.interval(), filter };
             let mut config = self.config;
             (config.probe, config.ttsi) = (probe, Some(ttsi));
-            let new = || Ingress { sink: Sink::new(at, config), filter, heard_at: at, held: None };
-            let ingress = self.ingresses.entry(ttsi).or_insert_with(new);
+            let ingress = self.ingresses.entry(ttsi).or_insert_with(|| Ingress {
+                sink: Sink::new(at, config),
+                filter,
+                heard_at: at,
+                held: None,
+                told: None,
+                told_unavailable: false,
+            });
             if std::mem::replace(&mut ingress.filter, filter) != filter {
                 ingress.sink.reconfigure(at, config);
             }
@@ -108,13 +117,8 @@ impl Egress {
             ingress.collect(ttsi, now + self.hold_back, &mut self.events);
             match &mut ingress.held {
                 // Once the failure is repaired, the probes need a window to be heard again.
-                Some((_, until)) if explained(ttsi.lsr) => *until = now + self.hold_back + window,
-                Some((events, until)) if *until <= now => {
-                    let told =
-                        events.drain(..).map(|event| EgressEvent { ingress: Some(ttsi), event });
-                    self.events.extend(told);
-                    ingress.held = None;
-                }
+                Some(until) if explained(ttsi.lsr) => *until = now + self.hold_back + window,
+                Some(until) if *until <= now => ingress.release(ttsi, &mut self.events),
                 _ => {}
             }
         }
@@ -134,9 +138,7 @@ impl Egress {
 
     /// When [`handle_timeout`](Self::handle_timeout) is next due.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        let each = self.ingresses.values().flat_map(|ingress| {
-            [ingress.sink.poll_timeout(), ingress.held.as_ref().map(|&(_, until)| until)]
-        });
+        let each = self.ingresses.values().flat_map(|it| [it.sink.poll_timeout(), it.held]);
         each.chain([self.whole.poll_timeout()]).flatten().min()
     }
 
@@ -152,26 +154,45 @@ impl Egress {
 
     fn forget(&mut self, gone: impl Fn(&Ingress) -> bool) {
         for (ttsi, ingress) in self.ingresses.extract_if(.., |_, ingress| gone(ingress)) {
-            if let (Some(fault), None) = (ingress.sink.fault(), ingress.held) {
-                let event = Event::Cleared(fault.defect);
-                self.events.push_back(EgressEvent { ingress: Some(ttsi), event });
-            }
+            let cleared = ingress.told.map(Event::Cleared);
+            self.events.extend(cleared.map(|event| EgressEvent { ingress: Some(ttsi), event }));
         }
     }
 }
 
 impl Ingress {
-    /// Passes on the sink's events, but holds a new defect's until `until`. One that clears while it
-    /// is held is never told.
+    /// Passes on the sink's events, but holds a new defect until `until`. One that clears while it
+    /// is held is never told, and only what has been told is taken back.
     fn collect(&mut self, ttsi: Ttsi, until: Instant, out: &mut VecDeque<EgressEvent>) {
         while let Some(event) = self.sink.poll_event() {
-            match (event, &mut self.held) {
-                (Event::Cleared(_), Some(_)) => self.held = None,
-                (_, Some((events, _))) => events.push(event),
-                (Event::Raised(_), None) => self.held = Some((vec![event], until)),
-                (_, None) => out.push_back(EgressEvent { ingress: Some(ttsi), event }),
-            }
+            let news = match event {
+                Event::Raised(_) => {
+                    self.held.get_or_insert(until);
+                    None
+                }
+                Event::Cleared(_) => {
+                    self.held = None;
+                    self.told.take().map(Event::Cleared)
+                }
+                Event::Unavailable if self.held.is_some() => None,
+                Event::Unavailable | Event::Available => self.availability_news(),
+            };
+            out.extend(news.map(|event| EgressEvent { ingress: Some(ttsi), event }));
         }
+    }
+
+    /// Ends the hold, and tells how things stand now.
+    fn release(&mut self, ttsi: Ttsi, out: &mut VecDeque<EgressEvent>) {
+        self.held = None;
+        let fault = self.sink.fault().filter(|it| self.told.replace(it.defect) != Some(it.defect));
+        let news = fault.map(Event::Raised).into_iter().chain(self.availability_news());
+        out.extend(news.map(|event| EgressEvent { ingress: Some(ttsi), event }));
+    }
+
+    fn availability_news(&mut self) -> Option<Event> {
+        let is_lost = !self.sink.availability().is_available();
+        let has_changed = std::mem::replace(&mut self.told_unavailable, is_lost) != is_lost;
+        has_changed.then_some(if is_lost { Event::Unavailable } else { Event::Available })
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Instant;
 use ipnetwork::IpNetwork;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use switchback_oam::y1711::{Defect, Event, Pdu, Probe, Sink, SinkConfig};
+use switchback_oam::y1711::{Defect, Event, Indication, Pdu, Probe, Sink, SinkConfig};
 use switchback_oam::y1713::*;
 
 use crate::ms;
@@ -134,6 +134,10 @@ impl Bench {
         }
     }
 
+    fn fdi(&mut self, defect: Defect) {
+        self.egress.handle_pdu(self.now, &Pdu::Fdi(Indication { defect, ttsi: None, location: 7 }));
+    }
+
     /// Each second, the source with each of these numbers sends the FEC with that number.
     fn run(&mut self, seconds: u32, sources: &[u8]) -> Vec<String> {
         let mut log = Vec::new();
@@ -211,6 +215,41 @@ fn a_silence_that_the_igp_explains_raises_no_alarm_until_it_no_longer_does() {
     assert_eq!(bench.egress.ingresses().map(|(_, held)| held).collect::<Vec<_>>(), [false, true]);
     bench.explained = false;
     assert_eq!(bench.run(20, &[1]), ["8s #2 dLOCV", "8s #2 Unavailable"]);
+}
+
+#[test]
+fn an_alarm_clears_though_a_change_of_its_defect_is_being_held_back() {
+    for is_withdrawn in [false, true] {
+        let mut bench = Bench::new();
+        bench.run(5, &[2]);
+        assert_eq!(bench.run(8, &[]), ["8s #2 dLOCV"]);
+        bench.fdi(Defect::SERVER);
+        if is_withdrawn {
+            bench.egress.reconfigure(bench.now, expecting(fec(1)), ms(5000));
+            assert_eq!(bench.run(20, &[]), ["1s #2 clear"]);
+        } else {
+            assert_eq!(bench.run(20, &[2]), ["2s #2 clear"]);
+        }
+    }
+}
+
+#[test]
+fn changing_fdis_during_a_hold_leave_one_alarm_to_tell() {
+    let mut bench = Bench::new();
+    bench.run(5, &[2]);
+    bench.run(3, &[]);
+    (0..1000).for_each(|n| bench.fdi([Defect::SERVER, Defect::PEER_ME][n % 2]));
+    assert_eq!(bench.run(6, &[]), ["5s #2 dLOCV"]);
+}
+
+#[test]
+fn the_end_of_an_outage_that_was_never_told_is_not_told_either() {
+    let mut bench = Bench::new();
+    bench.run(5, &[2]);
+    bench.explained = true;
+    assert!(bench.run(60, &[]).is_empty());
+    assert_eq!(bench.run(60, &[2]), [""; 0]);
+    assert!(bench.egress.ingresses().all(|(sink, _)| sink.availability().is_available()));
 }
 
 #[test]
