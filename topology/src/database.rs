@@ -54,6 +54,16 @@ pub struct Link {
     pub affinity: u32,
 }
 
+/// What makes a link the same one in another topology: its ends, in either order.
+pub(crate) type Identity = [(Ipv4Addr, RouterId); 2];
+
+impl Link {
+    pub(crate) fn identity(&self) -> Identity {
+        let [a, b] = self.ends.map(|end| (end.address, end.router));
+        [a.min(b), a.max(b)]
+    }
+}
+
 /// A link of one [`Topology`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LinkId(u32);
@@ -172,19 +182,19 @@ impl Topology {
         Arc::make_mut(&mut self.map).interface_ids.insert(stand_in, id);
     }
 
+    /// Of each link in the order of their IDs, retired or not.
+    pub(crate) fn identities(&self) -> impl Iterator<Item = Identity> {
+        self.map.slots.iter().map(|slot| slot.link.identity())
+    }
+
     /// Takes on the routers and links of `new`. Links that stay, or come back, keep their IDs and
-    /// their state.
+    /// their state. So one that leaves keeps a record: [`check_update`](Self::check_update) bounds those.
     pub fn update(&mut self, new: &Topology) {
         if Arc::ptr_eq(&self.map, &new.map) {
             return;
         }
+        let known: BTreeMap<_, _> = self.identities().zip((0..).map(LinkId)).collect();
         let (map, new) = (Arc::make_mut(&mut self.map), &*new.map);
-        let name = |link: &Link| {
-            let [a, b] = link.ends.map(|end| (end.address, end.router));
-            [a.min(b), a.max(b)]
-        };
-        let known: BTreeMap<_, _> =
-            map.slots.iter().map(|slot| name(&slot.link)).zip((0..).map(LinkId)).collect();
         map.by_address.clear();
         map.interface_ids.extend(&new.interface_ids);
         map.nodes.clone_from(&new.nodes);
@@ -193,7 +203,7 @@ impl Topology {
         new.nodes.keys().for_each(|&router| _ = map.number(router));
         map.slots.iter_mut().for_each(|slot| slot.retired = true);
         for Slot { link, advertised, .. } in new.slots.iter().filter(|slot| !slot.retired) {
-            match known.get(&name(link)) {
+            match known.get(&link.identity()) {
                 Some(&id) => {
                     let slot = &mut map.slots[id.0 as usize];
                     slot.advertised = advertised.clone();

@@ -10,10 +10,12 @@ pub mod duration;
 mod file;
 pub mod import;
 pub mod ospf;
+mod roll;
 mod unnumbered;
 
 pub use cspf::{Stop, Tree};
 pub use cut::Cut;
 pub use database::{End, Hop, Link, LinkId, Node, Srlg, Topology};
 pub use disjoint::Diversity;
+pub use roll::TooManyLinks;
 pub use switchback_mpls::Affinities;

@@ -19,6 +19,7 @@ use super::lsdb::{Lsdb, Survey};
 use super::origination::Origination;
 use super::{Reservations, Unpaired, Unreserved};
 use crate::database::Advertised;
+use crate::roll::Roll;
 use crate::{Link, Node, Topology};
 
 /// LSAs come in bursts, and a new instance comes as a removal and an addition.
@@ -87,6 +88,8 @@ pub struct Follower {
     session: Option<Session>,
     /// By their ends' addresses.
     links: BTreeMap<[Ipv4Addr; 2], Known>,
+    /// Every link that the topology which it feeds has had.
+    roll: Roll,
     names: BTreeMap<RouterId, String>,
     failed: BTreeSet<Ipv4Addr>,
     own: Reservations,
@@ -127,6 +130,7 @@ impl Follower {
             settings,
             session: None,
             links: BTreeMap::new(),
+            roll: Roll::default(),
             names: BTreeMap::new(),
             failed: BTreeSet::new(),
             survey_at: None,
@@ -138,6 +142,7 @@ impl Follower {
     /// Starts from the links that another source gave. OSPF has a hold time in which to confirm
     /// each, so that a database that is still arriving takes no link from under an LSP.
     pub fn inherit(&mut self, topology: &Topology) {
+        self.roll.add_all(topology);
         for (_, link) in topology.links() {
             let (link, advertised) = (link.clone(), Advertised::default());
             let known = Known { link, advertised, absent_since: None, is_inherited: true };
@@ -220,7 +225,7 @@ impl Follower {
         let Some(session) = &mut self.session else { return };
         session.requests.extend(session.origination.handle_timeout(now, &self.own));
         if self.survey_at.take_if(|at| *at <= now).is_some() {
-            let mut survey = session.lsdb.survey();
+            let mut survey = session.lsdb.survey(&mut self.roll);
             (self.status.lsas, self.status.links) = (session.lsdb.len(), survey.links.len());
             self.status.unpaired = std::mem::take(&mut survey.unpaired);
             self.status.unchecked = std::mem::take(&mut survey.unchecked);
@@ -292,24 +297,13 @@ impl Follower {
 
     fn take_links(&mut self, now: Instant, survey: &Survey) {
         let mut old = std::mem::take(&mut self.links);
-        let mut taken = BTreeSet::new();
         for (link, unreserved) in &survey.links {
-            let addresses = link.ends.map(|end| end.address);
-            // An address names one link, whatever a misconfigured router says.
-            if addresses.iter().all(|address| !taken.contains(address)) {
-                taken.extend(addresses);
-                let advertised = Advertised { unreserved: *unreserved, is_withdrawn: false };
-                self.links.insert(
-                    addresses,
-                    Known {
-                        link: link.clone(),
-                        advertised,
-                        absent_since: None,
-                        is_inherited: false,
-                    },
-                );
-            }
+            let (link, unreserved) = (link.clone(), *unreserved);
+            let advertised = Advertised { unreserved, is_withdrawn: false };
+            let known = Known { link, advertised, absent_since: None, is_inherited: false };
+            self.links.insert(known.link.ends.map(|end| end.address), known);
         }
+        let taken: BTreeSet<_> = self.links.keys().flatten().copied().collect();
         old.retain(|addresses, _| addresses.iter().all(|address| !taken.contains(address)));
         let mut absent: Vec<_> = old.into_iter().collect();
         absent.sort_by_key(|(_, known)| std::cmp::Reverse(known.absent_since.unwrap_or(now)));

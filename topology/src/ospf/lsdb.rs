@@ -4,7 +4,7 @@
 //! link counts only if both routers advertise it and both their router LSAs list the adjacency.
 //! A router LSA that ospfd has failed to pass on is taken to list them all.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use serde::Serialize;
 use switchback_mpls::{Bandwidth, RouterId};
 
 use super::{DecodeError, LinkType, Lsa, Reservations, TeLink, TeLsa, Unreserved};
+use crate::roll::{NO_ROOM, Roll};
 use crate::{End, Link};
 
 /// Stands for the OSPF cost of a link whose router LSA is missing.
@@ -119,7 +120,8 @@ impl Lsdb {
         Ok(fits)
     }
 
-    pub(super) fn survey(&self) -> Survey {
+    /// Pairs the ends, and enters on `roll` the links that they make.
+    pub(super) fn survey(&self, roll: &mut Roll) -> Survey {
         let mut survey = Survey::default();
         let mut halves = Vec::new();
         for (ospf_id, advertiser) in self.advertisers() {
@@ -144,16 +146,22 @@ impl Lsdb {
                 .or_default()
                 .push(half);
         }
+        let mut taken = BTreeSet::new();
         for ends in meetings.into_values() {
             let reason = match ends[..] {
                 [a, b] if a.end.address == b.end.address => "both its ends have the same address",
                 [a, b] if a.end.router != b.end.router => {
-                    survey.links.push(if a.end.router < b.end.router {
-                        join(a, b)
+                    let joined = if a.end.router < b.end.router { join(a, b) } else { join(b, a) };
+                    let addresses = [a.end.address, b.end.address];
+                    if addresses.iter().any(|address| taken.contains(address)) {
+                        "another link has one of its addresses"
+                    } else if !roll.admit(&joined.0) {
+                        NO_ROOM
                     } else {
-                        join(b, a)
-                    });
-                    continue;
+                        taken.extend(addresses);
+                        survey.links.push(joined);
+                        continue;
+                    }
                 }
                 [_] | [_, _] => "the other end does not advertise it",
                 _ => "more than two interfaces share it",

@@ -9,7 +9,8 @@ use switchback_mpls::{Bandwidth, RouterId};
 
 use super::reservations::tlv;
 use super::*;
-use crate::{Hop, Topology};
+use crate::roll::{MOST_LINKS, NO_ROOM};
+use crate::{Hop, TooManyLinks, Topology};
 
 const ADDED: u8 = 12;
 const REMOVED: u8 = 13;
@@ -364,4 +365,42 @@ fn only_the_links_most_recently_withdrawn_are_remembered() {
         .inherit(&Topology::from_document(&crate::document::Document::new("", text)).unwrap());
     bench.run(1);
     assert_eq!(bench.topology.links().count(), 4096);
+}
+
+#[test]
+fn links_that_have_left_count_toward_the_limit_and_may_still_come_back() {
+    let (Bench { topology: first, .. }, hop) = Bench::with_a_link();
+    let mut crowd = Topology::default();
+    for n in 2..MOST_LINKS as u32 {
+        let mut link = first.link(hop.link()).clone();
+        link.ends[0].address = Ipv4Addr::from_bits(n);
+        crowd.add_link(link);
+    }
+    // All have left, and there is room for one more.
+    let mut bench = Bench { topology: first.clone(), ..Bench::new() };
+    bench.topology.update(&crowd);
+    bench.topology.update(&Topology::default());
+    bench.follower.inherit(&bench.topology);
+    let ends = |link| [point_to_point(1, link, 2), point_to_point(2, link, 1)];
+    let mut unburdened = Bench::new();
+    unburdened.notify(ADDED, &ends(2));
+    assert_eq!(bench.topology.check_update(&unburdened.topology), Ok(()));
+    unburdened.notify(ADDED, &ends(3));
+    assert_eq!(bench.topology.check_update(&unburdened.topology), Err(TooManyLinks));
+
+    bench.notify(ADDED, &[ends(1), ends(2), ends(3)].concat());
+    let found = [1, 2, 3].map(|link| bench.topology.hop_from(address(link, 1)));
+    assert!(matches!(found, [Some(old), Some(_), None] if old == hop), "{found:?}");
+    assert_eq!(bench.reasons(), [NO_ROOM; 2]);
+    assert_eq!(bench.topology.check_update(&first), Ok(()));
+}
+
+#[test]
+fn the_second_link_to_claim_an_address_is_listed_with_the_reason() {
+    let (mut bench, _) = Bench::with_a_link();
+    let mut rival = point_to_point(1, 1, 3);
+    rival[7] = 9;
+    bench.notify(ADDED, &[rival, point_to_point(3, 1, 1)]);
+    assert_eq!(bench.reasons(), ["another link has one of its addresses"; 2]);
+    assert_eq!((bench.follower.status().links, bench.topology.links().count()), (1, 1));
 }
