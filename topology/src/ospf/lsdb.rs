@@ -137,14 +137,13 @@ impl Lsdb {
                 }
             }
         }
-        let remote_of: BTreeMap<_, _> =
-            halves.iter().filter_map(|half| Some((half.remote()?, half.end.address))).collect();
+        let in_use = halves.iter().map(|half| half.end.address).collect();
+        let named_by = |half: &Half<'_>| Some((half.remote(&in_use)?, half.end.address));
+        let named_by: BTreeMap<_, _> = halves.iter().filter_map(named_by).collect();
         let mut meetings: BTreeMap<_, Vec<_>> = BTreeMap::new();
         for half in &halves {
-            meetings
-                .entry(half.meeting(remote_of.get(&half.end.address).copied()))
-                .or_default()
-                .push(half);
+            let remote = half.remote(&in_use).or(named_by.get(&half.end.address).copied());
+            meetings.entry(half.meeting(remote)).or_default().push(half);
         }
         let mut taken = BTreeSet::new();
         for ends in meetings.into_values() {
@@ -221,15 +220,18 @@ impl Advertiser<'_> {
 }
 
 impl Half<'_> {
-    fn remote(&self) -> Option<Ipv4Addr> {
-        self.te.remote_addresses.first().copied().filter(|address| !address.is_unspecified())
+    /// RFC 3630 §2.5.4 lists the neighbour's addresses in no order, so one that an end goes by is
+    /// preferred.
+    fn remote(&self, in_use: &BTreeSet<Ipv4Addr>) -> Option<Ipv4Addr> {
+        let given = self.te.remote_addresses.iter().filter(|address| !address.is_unspecified());
+        given.min_by_key(|address| !in_use.contains(address)).copied()
     }
 
-    /// `named_by` is the address of the end that gives this one's as its remote address.
-    fn meeting(&self, named_by: Option<Ipv4Addr>) -> Meeting {
+    /// `remote` is the other end's address, if either end names the other.
+    fn meeting(&self, remote: Option<Ipv4Addr>) -> Meeting {
         let sorted = |a: Ipv4Addr, b: Ipv4Addr| [a.min(b), a.max(b)];
         let link_id = self.te.link_id.unwrap_or(self.end.address);
-        match (self.te.link_type, self.remote().or(named_by)) {
+        match (self.te.link_type, remote) {
             (Some(LinkType::MultiAccess), _) => Meeting::Designated(link_id),
             (_, Some(remote)) => Meeting::Addresses(sorted(self.end.address, remote)),
             (_, None) => Meeting::Routers(sorted(self.ospf_id.0, link_id)),

@@ -404,3 +404,16 @@ fn the_second_link_to_claim_an_address_is_listed_with_the_reason() {
     assert_eq!(bench.reasons(), ["another link has one of its addresses"; 2]);
     assert_eq!((bench.follower.status().links, bench.topology.links().count()), (1, 1));
 }
+
+#[test]
+fn ends_with_several_addresses_pair_in_whatever_order_those_are_listed() {
+    let both = |router| [address(9, router).octets(), address(1, router).octets()].concat();
+    let end = |router: u8, neighbor| {
+        let link = [tlv(1, &[1]), tlv(3, &both(router)), tlv(4, &both(neighbor))];
+        let body = [tlv(1, &id(router).0.octets()), tlv(2, &link.concat())];
+        lsa(router, [10, 1, 0, 0, 1], &body.concat())
+    };
+    let mut bench = Bench::new();
+    bench.notify(ADDED, &[adjacencies(1, &[1]), adjacencies(2, &[1]), end(1, 2), end(2, 1)]);
+    assert_eq!(bench.topology.peer_address(address(1, 1)), Some(address(1, 2)));
+}
