@@ -10,12 +10,18 @@ use super::graph::{Graph, Item};
 
 /// Far deeper than GraphML goes.
 const DEEPEST: usize = 100;
+/// The most text that a file's own entities may stand for, over all their uses.
+const MOST_EXPANDED: usize = 16 << 20;
 
 pub(super) fn read(text: &str) -> Result<Graph, Flaw> {
     let body = text.trim_start();
     let skipped = text[..text.len() - body.len()].matches('\n').count();
     if depth(body) > DEEPEST {
         return Err(Flaw::new(None, format!("has elements nested over {DEEPEST} deep")));
+    }
+    if !entities_fit(body) {
+        let most = MOST_EXPANDED >> 20;
+        return Err(Flaw::new(None, format!("has entities that expand to more than {most} MiB")));
     }
     let options = ParsingOptions { allow_dtd: true, ..ParsingOptions::default() };
     let document = Document::parse_with_options(body, options).map_err(|error| {
@@ -78,4 +84,36 @@ fn depth(text: &str) -> usize {
         Some(*level)
     });
     levels.max().unwrap_or(0)
+}
+
+/// Whether entities stay within [`MOST_EXPANDED`], found without expanding them. Whatever looks like
+/// a declaration or a reference counts, even in a comment, so the parser can find no more than this.
+fn entities_fit(text: &str) -> bool {
+    let mut values = BTreeMap::<_, Vec<_>>::new();
+    for (at, keyword) in text.match_indices("<!ENTITY") {
+        if let Some((name, value)) = entity(&text[at + keyword.len()..]) {
+            values.entry(name).or_default().push(value);
+        }
+    }
+    let (mut unread, mut size) = (vec![text], 0);
+    while let Some(text) = unread.pop() {
+        for (name, _) in text.split('&').skip(1).filter_map(|rest| rest.split_once(';')) {
+            for &value in values.get(name).into_iter().flatten() {
+                // An empty entity takes work too.
+                size += value.len().max(1);
+                if size > MOST_EXPANDED {
+                    return false;
+                }
+                unread.extend(value.contains('&').then_some(value));
+            }
+        }
+    }
+    true
+}
+
+/// The name and the quoted value that follow `<!ENTITY`.
+fn entity(text: &str) -> Option<(&str, &str)> {
+    let (name, rest) = text.split_at(text.find(['"', '\'', '<'])?);
+    let quote = rest.chars().next().filter(|&first| first != '<')?;
+    Some((name.trim_ascii(), rest[1..].split_once(quote)?.0))
 }

@@ -181,3 +181,29 @@ fn the_largest_bandwidths_read_back_from_the_file_that_is_written() {
         assert_eq!(links(&read(&network.topology_file()).unwrap())[0].bandwidth.bps(), bits as u64);
     }
 }
+
+/// The ring with these declarations, and with this in place of Basel's name.
+fn with_entities(declarations: &str, name: &str) -> Result<Network, FileError> {
+    let head = format!("<!DOCTYPE graphml [{declarations}]><graphml ");
+    read(&GRAPHML.replace("Basel", name).replace("<graphml ", &head))
+}
+
+#[test]
+fn entities_are_expanded_up_to_sixteen_mebibytes() {
+    let nested = with_entities("<!ENTITY a 'as'><!ENTITY town \"B&a;el\">", "&town;");
+    assert_eq!(nested.unwrap().topology_file(), read(GRAPHML).unwrap().topology_file());
+
+    let large = format!("<!ENTITY a '{}'>", "x".repeat(1 << 16));
+    let uses = |count| format!("Basel<unused>{}</unused>", "&a;".repeat(count));
+    assert!(with_entities(&large, &uses(256)).is_ok());
+    for (declarations, name) in [
+        (large.clone(), uses(257)),
+        (large.clone(), format!("<unused key='{}'/>", "&a;".repeat(257))),
+        (format!("<!-- <!ENTITY a ''> <!ENTITY b ' -->{large}<!ENTITY a ''>"), uses(257)),
+        (format!("{large}<!ENTITY\nb\t'{}'>", "&a;".repeat(20)), "&b;".repeat(20)),
+        (large.replace("'x", "'&a;"), uses(1)),
+    ] {
+        let error = with_entities(&declarations, &name).unwrap_err();
+        assert_eq!(error.to_string(), "net: has entities that expand to more than 16 MiB");
+    }
+}
