@@ -73,17 +73,35 @@ fn children<'a, 'b>(parent: Node<'a, 'b>, name: &str) -> impl Iterator<Item = No
 }
 
 /// How deep the tags nest.
-fn depth(text: &str) -> usize {
-    let tags = text.split('<').skip(1).map(|rest| rest.split('>').next().unwrap_or(rest));
-    let levels = tags.scan(0usize, |level, tag| {
-        if tag.starts_with('/') {
-            *level = level.saturating_sub(1);
-        } else if !tag.starts_with(['!', '?']) && !tag.ends_with('/') {
-            *level += 1;
+fn depth(mut text: &str) -> usize {
+    let (mut level, mut deepest) = (0usize, 0);
+    while let Some((_, tag)) = text.split_once('<') {
+        text = tag;
+        let opaque = [("!--", "-->"), ("![CDATA[", "]]>"), ("?", "?>")];
+        if let Some((_, end)) = opaque.iter().find(|(start, _)| tag.starts_with(start)) {
+            text = tag.split_once(end).map_or("", |(_, rest)| rest);
+        } else if tag.starts_with('/') {
+            level = level.saturating_sub(1);
+        } else if !tag.starts_with('!') && !is_empty_element(tag) {
+            level += 1;
+            deepest = deepest.max(level);
         }
-        Some(*level)
+    }
+    deepest
+}
+
+/// Whether the tag that `text` starts inside ends in `/>`. A quoted value may hold a `>`, but no `<`.
+fn is_empty_element(text: &str) -> bool {
+    let mut quote = None;
+    let end = text.find(|c| {
+        match quote {
+            None if c == '"' || c == '\'' => quote = Some(c),
+            Some(open) if c == open => quote = None,
+            _ => {}
+        }
+        c == '<' || (c == '>' && quote.is_none())
     });
-    levels.max().unwrap_or(0)
+    end.is_some_and(|end| text[..end].ends_with('/'))
 }
 
 /// Whether entities stay within [`MOST_EXPANDED`], found without expanding them. Whatever looks like

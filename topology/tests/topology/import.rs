@@ -207,3 +207,11 @@ fn entities_are_expanded_up_to_sixteen_mebibytes() {
         assert_eq!(error.to_string(), "net: has entities that expand to more than 16 MiB");
     }
 }
+
+#[test]
+fn brackets_in_values_comments_and_cdata_do_not_count_as_nesting() {
+    for text in ["<desc id=\"a->b's\"/>", "<!-- <br> -->", "<desc><![CDATA[<br>]]></desc>"] {
+        let file = GRAPHML.replace("</graph>", &format!("{}</graph>", text.repeat(200)));
+        assert_eq!(links(&read(&file).unwrap()).len(), 4, "{text}");
+    }
+}
