@@ -125,6 +125,9 @@ impl Network {
         for (_, link) in self.topology.links() {
             topology.add_link(crate::Link { bandwidth: bandwidth(), ..link.clone() });
         }
+        for (&stand_in, &id) in self.topology.interface_ids() {
+            topology.add_interface_id(stand_in, id);
+        }
         self.topology = topology;
     }
 }

@@ -215,3 +215,14 @@ fn brackets_in_values_comments_and_cdata_do_not_count_as_nesting() {
         assert_eq!(links(&read(&file).unwrap()).len(), 4, "{text}");
     }
 }
+
+#[test]
+fn an_unnumbered_link_stays_so_when_it_is_given_a_new_bandwidth() {
+    let file =
+        ["10.2.1.1", "10.2.1.2"].iter().fold(read(JSON).unwrap().topology_file(), |file, end| {
+            file.replace(&format!("address = \"{end}\""), "interface-id = 7")
+        });
+    let mut network = read(&file).unwrap();
+    network.set_link_bandwidths(|| Link::DEFAULT_BANDWIDTH);
+    assert_eq!(network.topology_file().matches("interface-id = 7").count(), 2);
+}
