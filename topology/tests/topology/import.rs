@@ -226,3 +226,17 @@ fn an_unnumbered_link_stays_so_when_it_is_given_a_new_bandwidth() {
     network.set_link_bandwidths(|| Link::DEFAULT_BANDWIDTH);
     assert_eq!(network.topology_file().matches("interface-id = 7").count(), 2);
 }
+
+#[test]
+fn a_name_in_another_case_outranks_a_nodes_id() {
+    let mut network = read(&GRAPHML.replace("\"n2\"", "\"basel\"")).unwrap();
+    network.read_demands(&Document::new("demands", "basel,n3,5")).unwrap();
+    assert_eq!(network.demands[0].name, "Basel-Lugano");
+}
+
+#[test]
+fn a_router_id_outranks_a_nodes_id() {
+    let mut network = read(&GRAPHML.replace("\"n2\"", "\"10.255.0.2\"")).unwrap();
+    network.read_demands(&Document::new("demands", "10.255.0.2,n3,5")).unwrap();
+    assert_eq!(network.demands[0].name, "Basel-Lugano");
+}
