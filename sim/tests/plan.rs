@@ -15,7 +15,11 @@ fn planned() -> (Network, Plan) {
         "edges": (links.map(|(a, b, km)| json!({"source": a, "target": b, "dist": km}))),
         "demands": [{"source": 0, "target": 1, "bandwidth": 10}],
     });
-    let network = Network::from_document(&Document::new("net", text.to_string())).unwrap();
+    plan_of(&text.to_string())
+}
+
+fn plan_of(text: &str) -> (Network, Plan) {
+    let network = Network::from_document(&Document::new("net", text)).unwrap();
     let mut options = Options::default();
     options.effort = 0.0;
     let plan = Plan::new(&network, &options);
@@ -50,4 +54,13 @@ fn a_backup_that_the_caller_has_removed_is_not_written() {
     plan.lsps[0].backup.clear();
     let tunnel = tunnel(&network, &plan);
     assert_eq!((tunnel.get("backup-via"), tunnel["protection"].as_str()), (None, Some("reroute")));
+}
+
+#[test]
+fn a_router_named_like_anothers_id_is_written_by_its_own_id() {
+    let text = r#"{"nodes": [{"name": "a"}, {"name": "10.255.0.3"}, {"name": "c"}],
+        "edges": [{"source": 0, "target": 1}, {"source": 1, "target": 2}],
+        "demands": [{"source": 0, "target": 2, "bandwidth": 10}]}"#;
+    let (network, plan) = plan_of(text);
+    assert_eq!(json!(tunnel(&network, &plan)["via"]), json!(["10.255.0.2", "c"]));
 }

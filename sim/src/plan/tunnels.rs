@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use switchback_mpls::RouterId;
 use switchback_topology::import::Network;
 use switchback_topology::{Hop, Topology};
 use toml::toml;
@@ -57,8 +58,13 @@ fn stops(topology: &Topology, names: &[String], hops: &[Hop]) -> Vec<String> {
 /// Where a hop leads: the router, or its address on the link if another link leads there too.
 fn stop(topology: &Topology, hop: Hop) -> String {
     let end = topology.to(hop);
+    let name = topology.name(end.router);
     match topology.parallel(hop).count() {
-        1 => topology.name(end.router),
+        // A name that is another router's ID would be read as that router.
+        1 if name.parse::<RouterId>().is_ok() && topology.find(&name) != Some(end.router) => {
+            end.router.to_string()
+        }
+        1 => name,
         _ => end.address.to_string(),
     }
 }
