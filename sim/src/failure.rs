@@ -7,7 +7,7 @@ use serde::Serialize;
 use switchback_mpls::RouterId;
 use switchback_topology::{Hop, LinkId, Srlg, Topology};
 
-/// A kind of [`Failure`].
+/// What may fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum FailureKind {

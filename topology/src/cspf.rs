@@ -91,7 +91,7 @@ impl Topology {
 
     /// The least-metric route over hops that are up and `usable`.
     ///
-    /// Ties go to fewer hops and then to the order of the links, so every router finds the same one.
+    /// Ties go to fewer hops and then to the link that this topology learnt of first.
     pub fn shortest_path(
         &self,
         from: RouterId,
