@@ -180,7 +180,8 @@ impl Inspector {
         if self.echo.runs.len() >= MOST_RUNS {
             return Err(PingError::Busy);
         }
-        let (fec, key, mut branches) = resolve(&ping.target, &Tables { router, ldp })?;
+        let tables = Tables { router, ldp, arrival: None };
+        let (fec, key, mut branches) = resolve(&ping.target, &tables)?;
         let mode = match branches.first().cloned() {
             Some(first_hop) if ping.trace => {
                 branches.truncate(1);
@@ -225,16 +226,13 @@ impl Inspector {
             port.iter().flat_map(|port| &port.interface.addresses).map(IpNetwork::ip).collect();
         let labels: Vec<_> = punt.stack.iter().map(|shim| (shim.label, shim.ttl)).collect();
         let arrival = Arrival { addresses: &addresses, labels: &labels, time: now.1.into() };
+        let config = port.and_then(|port| router.config.interface(&port.interface.name));
+        let tables = Tables { router, ldp, arrival: config };
         let mut answer = || {
             let request =
                 ping::decapsulate(&punt.payload).filter(|(from, _)| can_be_answered(*from));
             let (to, request) = request.ok_or(Discard::Malformed("IP or UDP header"))?;
-            let reply = self.echo.responder.handle_request(
-                now.0,
-                arrival,
-                request,
-                &Tables { router, ldp },
-            )?;
+            let reply = self.echo.responder.handle_request(now.0, arrival, request, &tables)?;
             Ok(reply.map(|reply| EchoReply {
                 to,
                 tos: reply.tos.unwrap_or(DEFAULT_TOS),

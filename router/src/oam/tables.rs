@@ -7,10 +7,13 @@ use switchback_rsvp_te::packet::{Sender, Session};
 
 use super::LdpLabels;
 use crate::Router;
+use crate::config::InterfaceConfig;
 
 pub(super) struct Tables<'a> {
     pub(super) router: &'a Router,
     pub(super) ldp: &'a dyn LdpLabels,
+    /// The interface that a request came in by.
+    pub(super) arrival: Option<&'a InterfaceConfig>,
 }
 
 impl Tables<'_> {
@@ -81,5 +84,10 @@ impl LabelTable for Tables<'_> {
             }
             _ => None,
         }
+    }
+
+    /// LDP's labels may also come out of a tunnel, and so by any interface that has RSVP.
+    fn serves_interface(&self, protocol: Protocol) -> bool {
+        self.arrival.is_none_or(|it| it.rsvp || (it.ldp && protocol == Protocol::LDP))
     }
 }

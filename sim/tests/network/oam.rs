@@ -1,12 +1,12 @@
 //! Y.1711, Y.1713 and LSP ping on tunnels.
 
-use switchback_mpls::Label;
-use switchback_mpls::fib::{Action, Change, Entry, Key};
+use switchback_mpls::fib::{Action, Change, Entry, Key, Leg};
+use switchback_mpls::{InterfaceId, Label, NextHop};
 use switchback_router::EventKind::{self, Defect, DefectCleared};
 use switchback_router::oam::{OamRow, Ping, PingError};
-use switchback_sim::harness::Cut;
+use switchback_sim::harness::{Cut, Harness};
 
-use crate::net::{BFD, Net, PAPER, id, ms, secs, tunnel};
+use crate::net::{BFD, Net, PAPER, id, keys, ms, secs, tunnel};
 
 const FFD: &str = "oam = { probe = 'ffd', interval = '10ms' }";
 const FEC_CV: &str = "oam = { probe = 'fec-cv', interval = '100ms' }";
@@ -225,6 +225,26 @@ fn bdi_takes_the_return_lsp_when_asked_to() {
     net.fail("BC", Cut::Silent);
     net.run(ms(31));
     assert_eq!(net.defect('A'), "dLOCV");
+}
+
+#[test]
+fn a_ping_that_comes_by_an_interface_without_its_protocol_gets_return_code_12() {
+    let mut net = Net::new("AB BC AC:90", 1).up(&[('A', tunnel(1, 'C', ""))]);
+    // A skips B, and uses C's own label.
+    let Key::Label(label) = net.entry('C', 1).0 else { unreachable!() };
+    let address = net.topology().to(net.hop("AC")).address.into();
+    let next_hop = NextHop { interface: InterfaceId(2), address };
+    for key in keys(&net, 'A').into_iter().filter(|key| matches!(key, Key::Tunnel(_))) {
+        net.overwrite('A', key, &Leg::to_neighbor(label, next_hop).into());
+    }
+    assert_eq!(net.echo(false), ["C3"; 5]);
+
+    let (mut config, name) =
+        (net.config('C'), Harness::interface_name(net.topology(), net.hop("CA")));
+    let interface = config.interfaces.iter_mut().find(|it| it.name == name).unwrap();
+    (interface.rsvp, interface.mpls) = (false, true);
+    net.reconfigure(config);
+    assert_eq!(net.echo(false), ["C12"; 5]);
 }
 
 #[test]
