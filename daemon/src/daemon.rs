@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 use switchback_dataplane::netlink::LinkMonitor;
 use switchback_dataplane::{Dataplane, Options};
 use switchback_mpls::LabelPool;
@@ -166,6 +166,9 @@ impl Daemon {
         if let Some((key, _)) = fixed.iter().find(|(_, is_same)| !is_same) {
             bail!("{}: `{key}` has changed, which takes a restart", self.config_path.display());
         }
+        // On a copy, so that a switchover does not wait for the count.
+        (self.shared.read(|router| router.topology().clone()).check_update(&topology))
+            .context("the topology file has too many new links")?;
         let undone = self.edits.borrow().undone_by(&old, &new);
         self.apply(new, topology)?;
         self.edits.take();
