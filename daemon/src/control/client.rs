@@ -29,7 +29,7 @@ pub fn send(
     })?;
     stream.set_read_timeout((!request.is_stream()).then_some(PATIENCE))?;
     // A daemon that refuses a request may hang up before all of it is sent, and still says why.
-    let sent = writeln!(stream, "{}", serde_json::to_string(request)?);
+    _ = writeln!(stream, "{}", serde_json::to_string(request)?);
     for line in BufReader::new(stream).lines() {
         let line = line.context("the daemon does not answer")?;
         match serde_json::from_str(&line).context("the daemon's answer cannot be read")? {
@@ -38,6 +38,34 @@ pub fn send(
             Reply::Error(message) => bail!(message),
         }
     }
-    sent.context("the daemon has stopped")?;
+    // Not the write's broken pipe, which a caller would take for that of its own output.
     bail!("the daemon has stopped")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::Shutdown;
+    use std::os::unix::net::UnixListener;
+    use std::{env, fs, io, process, thread};
+
+    use super::*;
+    use crate::control::TunnelEdit;
+
+    #[test]
+    fn a_daemon_that_hangs_up_is_not_taken_for_a_reader_that_has_seen_enough() -> Result<()> {
+        let path = env::temp_dir().join(format!("switchback-client-{}", process::id()));
+        let listener = UnixListener::bind(&path)?;
+        let daemon = thread::spawn(move || {
+            let (stream, _) = listener.accept()?;
+            stream.shutdown(Shutdown::Both).map(|()| stream)
+        });
+        // More than a socket holds, so that the write is sure to fail.
+        let request = Request::Tunnel(TunnelEdit::Remove { name: "a".repeat(1 << 22) });
+        let error = send(&path, &request, |_| Ok(())).unwrap_err();
+        fs::remove_file(path)?;
+        daemon.join().unwrap()?;
+        assert_eq!(error.to_string(), "the daemon has stopped");
+        assert!(!error.is::<io::Error>());
+        Ok(())
+    }
 }
