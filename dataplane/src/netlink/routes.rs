@@ -90,7 +90,10 @@ struct Table {
     routes: BTreeMap<(IpNetwork, u32), (u32, u8)>,
     /// Routes are many and their sets of gateways few.
     sets: Vec<Arc<[Gateway]>>,
-    indexes: HashMap<Arc<[Gateway]>, u32>,
+    /// Each set's index, and the dump that last saw it.
+    indexes: HashMap<Arc<[Gateway]>, (u32, u8)>,
+    /// The indexes of sets that have gone, as they do with every interface that goes.
+    free: Vec<u32>,
     /// The bodies of the messages that describe nexthop objects.
     objects: HashMap<u32, Vec<u8>>,
     /// The state that each link last reported.
@@ -247,6 +250,10 @@ impl Table {
             }
         }
         self.in_step = routes.is_empty();
+        if self.in_step {
+            let gone = self.indexes.extract_if(|_, (_, seen)| *seen != self.generation);
+            self.free.extend(gone.map(|(_, (index, _))| index));
+        }
         routes.last().map_or(Stage::Following, |&(last, _)| Stage::Sweeping(Bound::Excluded(last)))
     }
 
@@ -285,12 +292,16 @@ impl Table {
             }));
         }
         gateways.sort_unstable();
-        if let Some(&index) = self.indexes.get(&gateways[..]) {
-            return index;
+        if let Some((index, seen)) = self.indexes.get_mut(&gateways[..]) {
+            *seen = self.generation;
+            return *index;
         }
-        let (index, set) = (self.sets.len() as u32, Arc::<[_]>::from(gateways));
-        self.sets.push(set.clone());
-        self.indexes.insert(set, index);
+        let index = self.free.pop().unwrap_or_else(|| {
+            self.sets.push(Arc::default());
+            self.sets.len() as u32 - 1
+        });
+        self.sets[index as usize] = gateways.into();
+        self.indexes.insert(self.sets[index as usize].clone(), (index, self.generation));
         index
     }
 }
@@ -377,5 +388,40 @@ impl<'a> Parsed<'a> {
             paths = paths.get(length.next_multiple_of(4)..).unwrap_or_default();
         }
         gateways
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use switchback_lab::{Lab, Network};
+
+    use super::*;
+
+    #[test]
+    fn interfaces_that_come_and_go_leave_no_gateways_behind() -> anyhow::Result<()> {
+        let mut network = Network::new();
+        network.router("r1");
+        let lab = Lab::build(network)?;
+        let r1 = lab.node("r1")?;
+        r1.shell("ip route add 10.8.0.0/16 dev lo")?;
+        let mut monitor = r1.enter(RouteMonitor::open)??;
+        let mut interfaces = BTreeMap::new();
+        let mut read = |monitor: &mut RouteMonitor| {
+            monitor.read(|route| {
+                let interface = route.gateways.first().map(|it| it.interface.0);
+                interfaces.insert(route.prefix.to_string(), interface);
+            })?;
+            anyhow::Ok(["10.8.0.0/16", "10.9.0.0/16"].map(|prefix| interfaces[prefix]))
+        };
+        for index in 100..112 {
+            r1.shell(&format!(
+                "ip link add guest up index {index} type bridge; ip route add 10.9.0.0/16 dev guest"
+            ))?;
+            assert_eq!(read(&mut monitor)?, [Some(1), Some(index)]);
+            r1.shell("ip link delete guest")?;
+            assert_eq!(read(&mut monitor)?, [Some(1), None]);
+        }
+        assert!(monitor.table.sets.len() <= 4, "{:?}", monitor.table.sets);
+        Ok(())
     }
 }
