@@ -1,6 +1,6 @@
 //! What the daemon puts into the kernel beside forwarding entries: tc filters and routes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -22,6 +22,8 @@ pub(crate) struct Host {
     interfaces: BTreeMap<InterfaceId, Interface>,
     /// For each attached interface, whether it accepts labelled packets.
     attached: BTreeMap<InterfaceId, bool>,
+    /// Those that belong to a bridge or a bond.
+    ports: BTreeSet<InterfaceId>,
 }
 
 impl Host {
@@ -37,6 +39,7 @@ impl Host {
             routes: BTreeMap::new(),
             interfaces: present.map(|interface| (interface.id, interface.clone())).collect(),
             attached: BTreeMap::new(),
+            ports: BTreeSet::new(),
         };
         host.reconfigure(config);
         Ok(host)
@@ -44,12 +47,9 @@ impl Host {
 
     pub(crate) fn reconfigure(&mut self, config: Arc<Config>) {
         self.config = config;
-        self.interfaces
-            .keys()
-            .copied()
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|id| self.attach(id));
+        for id in Vec::from_iter(self.interfaces.keys().copied()) {
+            self.attach(id);
+        }
         self.advise();
     }
 
@@ -59,34 +59,46 @@ impl Host {
             .map_or_else(|| format!("#{id}"), |interface| interface.name.clone())
     }
 
-    pub(crate) fn handle_link(&mut self, event: LinkEvent) {
+    pub(crate) fn handle_link(&mut self, event: LinkEvent, is_port: bool) {
         match event {
             LinkEvent::Changed(interface) => {
                 let (id, is_up) = (interface.id, interface.up);
                 self.interfaces.insert(id, interface);
+                let has_moved =
+                    if is_port { self.ports.insert(id) } else { self.ports.remove(&id) };
+                if has_moved {
+                    self.attached.remove(&id);
+                }
                 self.attach(id);
                 if is_up {
-                    self.routes
-                        .clone()
-                        .into_iter()
-                        .for_each(|(to, via)| self.set_route(to, Some(via)));
+                    for (to, via) in self.routes.clone() {
+                        self.set_route(to, Some(via));
+                    }
                 }
             }
             LinkEvent::Removed(id) => {
                 self.interfaces.remove(&id);
                 self.attached.remove(&id);
+                self.ports.remove(&id);
                 self.check(self.shared.dataplane.detach(id));
             }
         }
     }
 
     /// Every interface is attached, because hosts' traffic may enter a tunnel by any. Only those
-    /// that are configured for it accept labels.
+    /// that are configured for it accept labels. After a failure, the next reload or change tries again.
     fn attach(&mut self, id: InterfaceId) {
         let config = self.config.interface(&self.interfaces[&id].name);
         let accepts_mpls = config.is_some_and(|config| config.rsvp || config.ldp || config.mpls);
         if self.attached.insert(id, accepts_mpls) != Some(accepts_mpls) {
-            self.check(self.shared.dataplane.attach(id, accepts_mpls));
+            let attached = self.shared.dataplane.attach(id, accepts_mpls);
+            if attached.is_err() {
+                self.attached.remove(&id);
+            }
+            self.check(attached);
+        }
+        if config.is_some() {
+            self.shared.watch_carrier(id);
         }
     }
 
@@ -141,16 +153,12 @@ impl Host {
         if self.interfaces.values().any(|interface| interface.name == "lo" && !interface.up) {
             warn!("lo is down, so no probe or ICMP error can enter an LSP: ip link set lo up");
         }
-        let is = |key: &str, value: &str| {
-            fs::read_to_string(format!("/proc/sys/net/ipv4/{key}"))
-                .is_ok_and(|it| it.trim() == value)
-        };
-        if is("ip_forward", "0") {
+        if is_on("ip_forward") == Some(false) {
             warn!(
                 "IP forwarding is off, so no LSP can pass or end here: sysctl net.ipv4.ip_forward=1"
             );
         }
-        if ["all", "default"].iter().any(|scope| !is(&format!("conf/{scope}/rp_filter"), "0")) {
+        if filters_reverse_paths(self.config.interfaces.iter().map(|it| it.name.as_str())) {
             warn!(
                 "reverse-path filtering may drop traffic that leaves an LSP here: set \
                  net.ipv4.conf.*.rp_filter to 0"
@@ -158,3 +166,16 @@ impl Host {
         }
     }
 }
+
+/// An interface filters if its own setting or that of `all` says so. One yet to come gets `default`.
+fn filters_reverse_paths<'a>(interfaces: impl IntoIterator<Item = &'a str>) -> bool {
+    let mut scopes = interfaces.into_iter().chain(["all", "default"]);
+    scopes.any(|scope| is_on(&format!("conf/{scope}/rp_filter")) == Some(true))
+}
+
+fn is_on(sysctl: &str) -> Option<bool> {
+    Some(fs::read_to_string(format!("/proc/sys/net/ipv4/{sysctl}")).ok()?.trim() != "0")
+}
+
+#[cfg(test)]
+mod tests;

@@ -30,6 +30,9 @@ use std::{panic, process};
 use anyhow::Result;
 use tokio::task::LocalSet;
 
+/// DSCP CS6, network control, as a whole octet.
+const TRAFFIC_CLASS: u32 = 0xC0;
+
 /// Runs the router that a file describes, until SIGTERM or SIGINT. It takes over the process's
 /// logging, signals and panics.
 pub fn run(config: &Path) -> Result<()> {

@@ -9,7 +9,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use rtsc::pi::Mutex;
 use switchback_dataplane::Dataplane;
 use switchback_dataplane::netlink::LinkEvent;
-use switchback_mpls::{Frame, LabelPool, NextHop, Payload, RouterId};
+use switchback_mpls::{Frame, InterfaceId, LabelPool, NextHop, Payload, RouterId};
 use switchback_router::{Event, Liveness, Output, Router};
 use switchback_rsvp_te::{Route, Socket, Transmit};
 use tracing::{debug, error};
@@ -26,6 +26,9 @@ pub(crate) struct Shared {
     pub(crate) inspection: Inspection,
     /// `None` unless the topology comes from ospfd.
     pub(crate) ospf: Mutex<Option<crate::ospf::Report>>,
+    /// Interfaces whose carrier the switchover thread is yet to watch. The thread that polls takes
+    /// its priority from the one that starts it.
+    pub(crate) to_watch: Mutex<Vec<InterfaceId>>,
     pub(crate) labels: LabelPool,
     pub(crate) dataplane: Dataplane,
     pub(crate) metrics: Metrics,
@@ -47,7 +50,11 @@ struct Core {
 
 /// Work that may wait for the kernel, and so is left to the main thread, outside the lock.
 pub(crate) enum Chore {
-    Link(LinkEvent),
+    /// A change, and whether its interface now belongs to a bridge or a bond.
+    Link {
+        event: LinkEvent,
+        is_port: bool,
+    },
     /// A verdict, and whether it is only that the neighbour's daemon has stopped.
     Liveness {
         verdict: Liveness,
@@ -77,6 +84,7 @@ impl Shared {
             probing,
             inspection,
             ospf: Mutex::new(None),
+            to_watch: Mutex::default(),
             labels,
             dataplane,
             metrics: Metrics::new()?,
@@ -172,6 +180,11 @@ impl Shared {
         let mut core = self.core.lock();
         core.armed = core.router.poll_urgent_timeout();
         core.armed
+    }
+
+    pub(crate) fn watch_carrier(&self, id: InterfaceId) {
+        self.to_watch.lock().push(id);
+        self.switchover_bell.ring();
     }
 
     pub(crate) fn defer(&self, chore: Chore) {

@@ -109,9 +109,9 @@ fn work(daemon: &Daemon, buffer: &mut [u8]) -> bool {
     });
     for chore in shared.take_chores() {
         match chore {
-            Chore::Link(event) => {
+            Chore::Link { event, is_port } => {
                 daemon.ldp.handle_link(&event);
-                daemon.host.borrow_mut().handle_link(event);
+                daemon.host.borrow_mut().handle_link(event, is_port);
             }
             Chore::Liveness { verdict, is_absence } => {
                 daemon.ldp.handle_liveness(verdict, is_absence)

@@ -9,7 +9,6 @@ use std::time::Instant;
 
 use anyhow::Result;
 use switchback_dataplane::netlink::{LinkEvent, LinkMonitor};
-use switchback_mpls::Interface;
 use tracing::error;
 
 use crate::bfd::News;
@@ -25,7 +24,6 @@ pub(crate) fn start(shared: &Arc<Shared>, links: LinkMonitor) -> Result<Running>
     let buffer = vec![0; signalling::LARGEST_DATAGRAM];
     let mut worker = Worker { shared: shared.clone(), links, buffer, due: None };
     let turn = move || {
-        // On this thread, whose priority the one that polls for carrier inherits.
         present.drain(..).for_each(|event| worker.handle_link(event));
         worker.turn();
     };
@@ -68,6 +66,9 @@ impl Worker {
         if rung || lateness.is_some() {
             self.due = shared.arm();
         }
+        if rung {
+            self.watch_carriers();
+        }
     }
 
     fn tell_news(&self) {
@@ -94,31 +95,28 @@ impl Worker {
     }
 
     /// The router hears first, because traffic may be waiting for it.
-    fn handle_link(&mut self, event: LinkEvent) {
+    fn handle_link(&self, event: LinkEvent) {
         let shared = &*self.shared;
-        match &event {
+        let is_port = match &event {
             LinkEvent::Changed(interface) => {
-                let is_watched = shared.step(|router, now| {
-                    router.handle_interface(now, interface);
-                    router.config().interface(&interface.name).is_some()
-                });
+                shared.step(|router, now| router.handle_interface(now, interface));
                 shared.detect(|it, now| it.detector.handle_interface(now, interface));
-                if is_watched {
-                    self.watch_carrier(interface);
-                }
+                self.links.is_port(interface.id)
             }
             &LinkEvent::Removed(id) => {
                 shared.step(|router, now| router.handle_interface_removed(now, id));
                 shared.detect(|it, now| it.remove_interface(now, id));
+                false
             }
-        }
-        self.shared.defer(Chore::Link(event));
+        };
+        shared.defer(Chore::Link { event, is_port });
     }
 
-    fn watch_carrier(&mut self, interface: &Interface) {
-        if let Err(error) = self.links.watch_carrier(interface.id) {
+    fn watch_carriers(&mut self) {
+        let wanted = std::mem::take(&mut *self.shared.to_watch.lock());
+        for error in wanted.into_iter().filter_map(|id| self.links.watch_carrier(id).err()) {
             self.shared.metrics.count_error("netlink");
-            error!("{}: {error}", interface.name);
+            error!("{error}");
         }
     }
 

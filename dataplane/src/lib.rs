@@ -155,7 +155,8 @@ impl Dataplane {
 
     /// Starts forwarding what arrives on an interface, or changes whether that may be labelled.
     /// Attach every interface: hosts' traffic enters LSPs only on attached ones. One that is not
-    /// Ethernet is passed over, unless it is to accept MPLS. This waits for netlink.
+    /// Ethernet, or is a [port](netlink::LinkMonitor::is_port) of another, is passed over unless it
+    /// is to accept MPLS. This waits for netlink.
     pub fn attach(&self, id: InterfaceId, accepts_mpls: bool) -> Result<()> {
         let mut filters = self.filters.lock();
         let link = links::get(&mut filters.netlink, id).doing("read an interface")?;
@@ -167,6 +168,10 @@ impl Dataplane {
                     tables.next_hops.set_link(id, Some(&link))?;
                     tables.accept_mpls(id, accepts_mpls)
                 })?;
+                if link.is_port && !accepts_mpls {
+                    // The programs would drop labelled packets here that its master accepts.
+                    return filters.detach(id).doing("remove a tc filter");
+                }
                 filters.attach(id).doing("attach a tc filter")
             }
         }

@@ -56,7 +56,7 @@ pub struct Row {
     pub counters: Counters,
 }
 
-/// The packets that were not forwarded, since the programs were loaded.
+/// The packets that were not forwarded, since the tables were made, by this run or an earlier one.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Statistics {

@@ -19,8 +19,8 @@ use switchback_mpls::forwarder::CONTROL_PRIORITY;
 use switchback_oam::bfd::{PORT, SOURCE_PORTS, TTL};
 use switchback_router::BfdDatagram;
 
-/// DSCP CS6, network control, as a whole octet.
-const TRAFFIC_CLASS: u32 = 0xC0;
+use crate::TRAFFIC_CLASS;
+
 const BIND_ATTEMPTS: usize = 16;
 
 /// Receives every session's packets of one address family.

@@ -14,10 +14,8 @@ use switchback_mpls::forwarder::CONTROL_PRIORITY;
 use switchback_router::oam::{Injection, OamRow};
 use tracing::debug;
 
+use crate::TRAFFIC_CLASS;
 use crate::shared::Shared;
-
-/// DSCP CS6, network control, as a whole octet.
-const TRAFFIC_CLASS: u32 = 0xC0;
 
 /// `show oam`.
 pub(crate) fn rows(shared: &Shared) -> Vec<OamRow> {

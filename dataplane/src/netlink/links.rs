@@ -49,6 +49,8 @@ pub(crate) struct Link {
     pub(crate) mac: Option<Mac>,
     /// Whether the kernel reports a loss of carrier at once. See [`LinkMonitor::watch_carrier`].
     is_prompt: bool,
+    /// See [`LinkMonitor::is_port`].
+    pub(crate) is_port: bool,
 }
 
 impl LinkMonitor {
@@ -67,6 +69,11 @@ impl LinkMonitor {
     /// Every interface, as of the last [`read`](Self::read).
     pub fn interfaces(&self) -> impl Iterator<Item = &Interface> {
         self.links.values().map(|link| &link.interface)
+    }
+
+    /// Whether this interface hands what it receives to another, as a bridge's or a bond's do.
+    pub fn is_port(&self, id: InterfaceId) -> bool {
+        self.links.get(&id).is_some_and(|link| link.is_port)
     }
 
     /// What has changed, in order. It waits only after an overrun.
@@ -222,9 +229,13 @@ fn parse_link(body: &[u8]) -> Option<Link> {
     let (name, mtu) = (text(find(libc::IFLA_IFNAME)?), number(find(libc::IFLA_MTU)?)?);
     let up = state_in(body)? == WORKING;
     let is_ethernet = body[2..4] == libc::ARPHRD_ETHER.to_ne_bytes();
+    let master =
+        find(libc::IFLA_LINKINFO).and_then(|info| attribute(info, 0, libc::IFLA_INFO_SLAVE_KIND));
     Some(Link {
         interface: Interface { id, name, up, mtu, addresses: Vec::new() },
         mac: find(libc::IFLA_ADDRESS).and_then(|mac| mac.try_into().ok()).filter(|_| is_ethernet),
         is_prompt: find(libc::IFLA_LINK).and_then(number).is_some_and(|lower| lower != id.0),
+        // A VRF takes only IP, and only after the filters.
+        is_port: master.is_some_and(|kind| kind != b"vrf\0"),
     })
 }
