@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use std::sync::Barrier;
 use std::thread;
 
-use aya::programs::{SchedClassifier, TestRun, TestRunOptions, loaded_programs};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -14,14 +13,8 @@ use switchback_mpls::fib::{GroupId, Selection, Settings, TunnelId, Via};
 use switchback_mpls::forwarder::{Forwarder, PuntReason, Verdict};
 use switchback_mpls::{ClassMap, Dscp, EtherType, Frame, Model, Shim};
 
+use super::program::{TC_ACT_REDIRECT, TC_ACT_SHOT, TC_ACT_UNSPEC, ingress_program, run};
 use super::*;
-
-const TC_ACT_UNSPEC: u32 = u32::MAX;
-const TC_ACT_SHOT: u32 = 2;
-const TC_ACT_REDIRECT: u32 = 7;
-/// Offsets into `struct __sk_buff`.
-const PRIORITY: usize = 32;
-const IFINDEX: usize = 40;
 
 /// Few enough labels, tunnels and addresses that they often meet.
 struct Generator {
@@ -210,40 +203,6 @@ fn mac(next_hop: NextHop) -> [u8; 6] {
     [2, 0, a, b, c, d]
 }
 
-fn ingress_program(node: &Namespace) -> Result<SchedClassifier> {
-    let filters: serde_json::Value =
-        serde_json::from_str(&node.shell("tc -j filter show dev eth1 ingress")?)?;
-    let id = filters[1]["options"]["prog"]["id"].as_u64().context("no program is attached")?;
-    let info = loaded_programs().flatten().find(|info| u64::from(info.id()) == id).unwrap();
-    Ok(SchedClassifier::from_program_info(info, "sb_ingress".into())?)
-}
-
-/// The verdict, the frame with its Ethernet header, and the priority.
-fn run(
-    program: &SchedClassifier,
-    interface: InterfaceId,
-    frame: &Frame,
-) -> Result<(u32, Vec<u8>, u8)> {
-    let data = [
-        &[2, 0, 0, 0, 0, 1, 2, 0, 0, 0, 0, 2][..],
-        &(frame.ether_type as u16).to_be_bytes(),
-        &frame.bytes,
-    ]
-    .concat();
-    let (mut context, mut context_after, mut after) = ([0; 192], [0; 256], vec![0; 2048]);
-    context[IFINDEX..][..4].copy_from_slice(&interface.0.to_ne_bytes());
-    let result = program.test_run(TestRunOptions {
-        data_in: Some(&data),
-        data_out: Some(&mut after),
-        ctx_in: Some(&context),
-        ctx_out: Some(&mut context_after),
-        ..TestRunOptions::default()
-    })?;
-    after.truncate(result.data_size_out as usize);
-    let priority = u32::from_ne_bytes(context_after[PRIORITY..][..4].try_into()?);
-    Ok((result.return_value, after, priority as u8))
-}
-
 fn is(ethernet: &[u8], frame: &Frame) -> bool {
     ethernet[12..14] == (frame.ether_type as u16).to_be_bytes() && ethernet[14..] == frame.bytes
 }
@@ -279,7 +238,7 @@ fn a_packet_one_plus_one_sink_passes_each_number_once_while_processors_race_acro
         payload[..4].copy_from_slice(&number.to_be_bytes());
         (payload[4], payload[12]) = (0x45, 64);
         let frame = Frame::new([Shim { label: label(200), exp: 0, ttl: 64 }], &payload);
-        run(&program, interface, &frame).is_ok_and(|(verdict, ..)| verdict == TC_ACT_UNSPEC)
+        run(&program, interface, &frame, 1).is_ok_and(|(verdict, ..)| verdict == TC_ACT_UNSPEC)
     };
     let one_lsp = || r1.enter(|| Vec::from_iter(numbers().map(passes)));
     let (first, second) = thread::scope(|scope| {
@@ -290,7 +249,6 @@ fn a_packet_one_plus_one_sink_passes_each_number_once_while_processors_race_acro
     Ok(())
 }
 
-/// A test run looks for its interface in the caller's namespace.
 fn compare(r1: &Namespace) -> Result<()> {
     r1.shell(
         "ip link set eth2 mtu 1300
@@ -323,7 +281,7 @@ fn compare(r1: &Namespace) -> Result<()> {
             continue;
         }
         oracle.receive(interface, &frame);
-        let (verdict, after, priority) = run(&program, interface, &frame)?;
+        let (verdict, after, priority) = run(&program, interface, &frame, 1)?;
         let (kind, agrees) = match &expected {
             // Of a bridge's two copies, the test run shows the one that was not cloned.
             Verdict::Send(copies) => (

@@ -1,9 +1,7 @@
-//! Starting, restarting, filling up and stopping.
+//! Starting, restarting and stopping.
 
 use aya::programs::{SchedClassifier, TcAttachType};
 use switchback_dataplane::{Error, preflight};
-use switchback_mpls::fib::{Entry, GroupId, Leg, Selection};
-use switchback_mpls::{ClassMap, Dscp, NextHop};
 
 use super::*;
 
@@ -64,40 +62,6 @@ fn a_clean_stop_removes_our_filters_and_leaves_other_programs() -> Result<()> {
     assert_eq!(filters(r2)?.matches("switchback-").count(), 5);
     plane.close()?;
     assert_eq!(state()?, before);
-    Ok(())
-}
-
-#[test]
-fn a_full_table_refuses_an_entry_and_still_replaces_one() -> Result<()> {
-    let mut network = Network::new();
-    network.router("r1");
-    let lab = Lab::build(network)?;
-    let mut options = Options::default();
-    options.max_labels = 4;
-    let plane = open(lab.node("r1")?, &options)?;
-    let install = |value| plane.apply(&Change::Install(incoming(value), Action::Pop.into()));
-    (16..20).try_for_each(install)?;
-    let refusal = install(20).unwrap_err().to_string();
-    assert_eq!(refusal, "the forwarding table of labels and tunnels is full");
-    install(16)?;
-    plane.apply(&Change::Remove(incoming(17)))?;
-    Ok(install(20)?)
-}
-
-#[test]
-fn a_full_table_of_prefixes_refuses_one_and_still_replaces_one() -> Result<()> {
-    let mut network = Network::new();
-    network.router("r1");
-    let lab = Lab::build(network)?;
-    let mut options = Options::default();
-    options.max_prefixes = 16;
-    let plane = open(lab.node("r1")?, &options)?;
-    let key = |n: u8| prefix(&format!("10.9.{n}.0/24"));
-    let install = |n| plane.apply(&Change::Install(key(n), Action::Pop.into()));
-    let refusal = (0..=16).try_for_each(install).unwrap_err().to_string();
-    assert_eq!(refusal, "the forwarding table of prefixes is full");
-    install(0)?;
-    assert!(plane.entry(key(0))?.is_some());
     Ok(())
 }
 
@@ -179,36 +143,5 @@ fn a_restart_may_move_to_tcx_and_back_and_a_clean_stop_leaves_nothing_there() ->
     ring.transfer("h1")?;
     ring.plane("r2").close()?;
     assert!(matches!(attached()?, (None | Some(0), 0)));
-    Ok(())
-}
-
-#[test]
-fn each_shared_table_holds_what_is_stated_and_then_says_that_it_is_full() -> Result<()> {
-    let mut network = Network::new();
-    network.router("r1");
-    let lab = Lab::build(network)?;
-    let mut options = Options::default();
-    options.max_labels = 1 << 15;
-    let plane = open(lab.node("r1")?, &options)?;
-    let interface = index(lab.node("r1")?, "lo")?;
-    let next_hop = |n: u32| NextHop { interface, address: (0x7F01_0000 + n).to_be_bytes().into() };
-    let with_map = |n: u32| {
-        let mut entry = Entry::from(Action::Pop);
-        let behaviour = |exp: usize| (n >> exp & 1 == 1).then_some(Dscp::EF);
-        entry.classes = Some(ClassMap::e_lsp(std::array::from_fn(behaviour)));
-        entry
-    };
-    let install = |n: u32, entry| Change::Install(incoming(16 + n), entry);
-    let tables: [(u32, &dyn Fn(u32) -> Change); 4] = [
-        (255, &|n| install(n, with_map(n))),
-        (4096, &|n| install(n, Leg::to_neighbor(label(16), next_hop(n)).into())),
-        (16_384, &|n| install(n, Action::Deduplicate { sequence: GroupId(n), window: 8 }.into())),
-        (options.max_labels / 4, &|n| Change::Select(GroupId(n), Selection::Protection)),
-    ];
-    for (size, change) in tables {
-        (0..size).try_for_each(|n| plane.apply(&change(n)))?;
-        let beyond = plane.apply(&change(size));
-        assert!(matches!(beyond, Err(Error::Full(_))), "after {size}: {beyond:?}");
-    }
     Ok(())
 }

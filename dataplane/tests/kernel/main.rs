@@ -3,8 +3,10 @@
 
 mod equivalence;
 mod lifecycle;
+mod limits;
 mod monitors;
 mod probes;
+mod program;
 mod queues;
 mod traffic;
 
@@ -104,6 +106,12 @@ impl Ring {
     fn transfer(&self, from: &str) -> Result<()> {
         H3.iter().try_for_each(|to| self.lab.transfer(from, "h3", to.parse()?))
     }
+}
+
+fn lone_router() -> Result<Lab> {
+    let mut network = Network::new();
+    network.router("r1");
+    Lab::build(network)
 }
 
 /// A data plane on which the first two interfaces accept labels.

@@ -24,6 +24,14 @@ fn next(punts: &mut Punts) -> Result<(PuntReason, Vec<u32>, Punt)> {
     Ok((punt.reason, punt.stack.iter().map(|shim| shim.label.value()).collect(), punt))
 }
 
+fn echo_request() -> Result<Vec<u8>> {
+    let mut request = Vec::new();
+    PacketBuilder::ipv4([10, 255, 0, 1], [127, 0, 0, 1], 1)
+        .udp(3503, 3503)
+        .write(&mut request, &[0; 32])?;
+    Ok(request)
+}
+
 fn probe(ring: &Ring, ttl: u8, payload: Payload<'_>) -> Result<()> {
     Ok(ring.plane("r1").probe(&Probe { key: prefix(TO_H3[0]), branch: None, ttl, payload })?)
 }
@@ -90,10 +98,7 @@ fn a_blocked_label_passes_only_the_probes_that_start_or_end_there() -> Result<()
 
 #[test]
 fn an_lsp_ping_is_punted_at_the_egress_with_or_without_a_label() -> Result<()> {
-    let mut request = Vec::new();
-    PacketBuilder::ipv4([10, 255, 0, 1], [127, 0, 0, 1], 1)
-        .udp(3503, 3503)
-        .write(&mut request, &[0; 32])?;
+    let request = echo_request()?;
     for (last, stack) in [(200, &[200][..]), (3, &[])] {
         let ring = Ring::with_lsps(last)?;
         let mut punts = ring.plane("r3").punts(Queue::Echo)?;
@@ -107,10 +112,7 @@ fn an_lsp_ping_is_punted_at_the_egress_with_or_without_a_label() -> Result<()> {
 #[test]
 fn a_flood_of_pings_is_cut_short_and_leaves_oam_its_queue() -> Result<()> {
     let ring = Ring::with_lsps(200)?;
-    let mut request = Vec::new();
-    PacketBuilder::ipv4([10, 255, 0, 1], [127, 0, 0, 1], 1)
-        .udp(3503, 3503)
-        .write(&mut request, &[0; 32])?;
+    let request = echo_request()?;
     (0..500).try_for_each(|_| probe(&ring, 255, Payload::Ip(&request)))?;
     wait_until("the excess to be dropped", || Ok(ring.drops("r3", DropReason::PuntLimit)? > 400))?;
     probe(&ring, 255, Payload::Oam(&CV))?;

@@ -307,3 +307,22 @@ fn packet_one_plus_one_answers_expiry_and_size_in_transit_and_at_its_tail() -> R
     }
     Ok(())
 }
+
+#[test]
+fn labels_are_accepted_on_a_bridge_whose_port_accepts_none() -> Result<()> {
+    let ring = Ring::with_lsps(200)?;
+    let (r2, back) = (ring.lab.node("r2")?, ring.next_hop("r2", "r1")?);
+    // The bridge takes its port's link-layer address.
+    r2.shell(
+        "ip link add core up type bridge; ip link set eth1 master core
+         ip address flush dev eth1; ip address add 10.2.1.2/24 dev core",
+    )?;
+    let bridge = index(r2, "core")?;
+    ring.plane("r2").attach(bridge, true)?;
+    ring.plane("r2").attach(back.interface, false)?;
+    let leg = Leg::to_neighbor(label(200), NextHop { interface: bridge, ..back });
+    ring.install("r2", incoming(101), leg)?;
+    ring.wait_for_pings()?;
+    assert_eq!(ring.drops("r2", DropReason::NotMplsInterface)?, 0);
+    Ok(())
+}
