@@ -14,7 +14,7 @@ use switchback_lab::clab::{self, ALL_EXAMPLES, Deployment, Options};
 use switchback_lab::protected::SCHEMES;
 use switchback_lab::{Cut, catch_interrupts};
 
-use crate::render;
+use crate::render::{self, note};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -179,10 +179,6 @@ impl File {
             || format!("the lab is not up: run `switchback lab up {}`", self.file.display());
         Deployment::find(&self.file)?.with_context(remedy)
     }
-}
-
-fn note(text: &str) {
-    eprintln!("note: {}", render::printable(text));
 }
 
 fn status(lab: &Deployment, json: bool) -> Result<()> {

@@ -19,6 +19,11 @@ pub(crate) fn print(value: &Value, json: bool) -> io::Result<()> {
     if json { writeln!(out, "{value:#}") } else { summary(&mut out, value) }
 }
 
+/// Says something on standard error that is no failure, and may quote a file.
+pub(crate) fn note(text: &str) {
+    eprintln!("note: {}", printable(text));
+}
+
 /// Writes a list as a table, and anything else in full.
 pub(crate) fn summary(out: &mut impl Write, value: &Value) -> io::Result<()> {
     match value {
@@ -132,7 +137,7 @@ pub(crate) fn cell(value: &Value) -> String {
 }
 
 /// Names arrive from the network, and must not drive the terminal or forge a row.
-pub(crate) fn printable(text: &str) -> String {
+fn printable(text: &str) -> String {
     text.chars().fold(String::new(), |mut out, c| {
         if c.is_control() {
             out.extend(c.escape_default());

@@ -75,7 +75,7 @@ impl Input {
 }
 
 fn print_notes(network: &Network) {
-    network.notes.iter().for_each(|note| eprintln!("note: {note}"));
+    network.notes.iter().for_each(|note| crate::render::note(note));
 }
 
 /// A bar on the terminal, if there is one, that goes when it is dropped.

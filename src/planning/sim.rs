@@ -1,6 +1,7 @@
 //! `switchback sim`.
 
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -167,7 +168,8 @@ fn check_output<'a>(path: &Path, mut inputs: impl Iterator<Item = &'a PathBuf>) 
     let whole = std::path::absolute(path)?;
     let is_placed = whole.parent().is_some_and(Path::is_dir) && !whole.is_dir();
     ensure!(is_placed, "cannot write {}: expected a file in a folder that exists", path.display());
-    let is_input = inputs.any(|input| input.canonicalize().ok() == path.canonicalize().ok());
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    let is_input = identity(path).is_some_and(|it| inputs.any(|input| identity(input) == Some(it)));
     ensure!(!is_input, "{} is an input, and would be overwritten", path.display());
     Ok(())
 }
@@ -219,4 +221,25 @@ fn print(out: &mut impl Write, study: &Study) -> io::Result<()> {
         writeln!(out, "and {unlisted} more, which --csv, --html and --json list.")?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::os::fd::AsRawFd;
+
+    use super::*;
+
+    #[test]
+    fn an_output_is_refused_only_if_it_is_an_input_by_some_name() -> Result<()> {
+        let (folder, (pipe, _)) = (tempfile::tempdir()?, io::pipe()?);
+        let [network, alias, new] = ["net", "alias", "new"].map(|name| folder.path().join(name));
+        fs::write(&network, "")?;
+        fs::hard_link(&network, &alias)?;
+        let inputs = [format!("/dev/fd/{}", pipe.as_raw_fd()).into(), network];
+        check_output(&new, inputs.iter())?;
+        let refusal = check_output(&alias, inputs.iter()).unwrap_err().to_string();
+        assert!(refusal.ends_with("would be overwritten"), "{refusal}");
+        Ok(())
+    }
 }
