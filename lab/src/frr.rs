@@ -1,7 +1,7 @@
 //! Debian's FRR on a lab's routers.
 
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -10,7 +10,7 @@ use serde_json::Value;
 use crate::process::{command, run};
 use crate::{Lab, Namespace, Process};
 
-const PROGRAMS: &str = "/usr/lib/frr";
+pub(crate) const PROGRAMS: &str = "/usr/lib/frr";
 
 /// `ip netns exec` gives each command its own mounts, so FRR's fixed paths can be made to lead into
 /// the router's folder, and the host's FRR is never touched.
@@ -45,14 +45,14 @@ impl Lab {
 }
 
 impl Frr {
-    pub(crate) fn expect_installed() -> Result<()> {
-        ensure!(fs::exists(PROGRAMS)?, "FRR is not installed: on Debian, `apt install frr`");
+    pub(crate) fn expect_installed(programs: &Path) -> Result<()> {
+        ensure!(fs::exists(programs)?, "FRR is not installed: on Debian, `apt install frr`");
         Ok(())
     }
 
     /// Starts zebra and `daemons` with `folder`'s `etc` as their `/etc/frr`.
     pub(crate) fn start(node: &Namespace, folder: PathBuf, daemons: &[&str]) -> Result<Self> {
-        Self::expect_installed()?;
+        Self::expect_installed(PROGRAMS.as_ref())?;
         for part in ["run/frr", "tmp"] {
             fs::create_dir_all(folder.join(part))?;
         }

@@ -6,7 +6,8 @@
 //! | host *n*'s subnet | 10.1.*n*.0/24: the router is .1, the host .2 |
 //! | link *n* between routers | 10.2.*n*.0/24: its first end is .1, its second .2 |
 //!
-//! Each counts from 1 in order of mention. A node's interfaces are `eth1`, `eth2` and so on.
+//! Each counts from 1 in order of mention, and carries into the octet before it; hosts after the
+//! 256th count from 10.128.0.0. A node's interfaces are `eth1`, `eth2` and so on.
 
 use std::net::Ipv4Addr;
 
@@ -18,6 +19,8 @@ use crate::site::{Cable, Plug};
 
 const ROUTER_IDS: Ipv4Addr = Ipv4Addr::new(10, 255, 0, 0);
 const HOST_SUBNETS: Ipv4Addr = Ipv4Addr::new(10, 1, 0, 0);
+/// For the hosts whose subnets would otherwise be those of links.
+const MORE_HOST_SUBNETS: Ipv4Addr = Ipv4Addr::new(10, 128, 0, 0);
 const LINK_SUBNETS: Ipv4Addr = Ipv4Addr::new(10, 2, 0, 0);
 const PREFIX_LENGTH: u8 = 24;
 /// Between routers, as containerlab has it, which leaves room for labels.
@@ -96,7 +99,12 @@ impl Network {
 
     fn join(&mut self, a: &str, b: &str, to_host: bool) -> &mut Link {
         let number = self.links.iter().filter(|link| link.to_host == to_host).count() + 1;
-        let subnet = offset(if to_host { HOST_SUBNETS } else { LINK_SUBNETS }, number << 8);
+        let block = match (to_host, number) {
+            (false, _) => LINK_SUBNETS,
+            (true, ..=256) => HOST_SUBNETS,
+            (true, _) => MORE_HOST_SUBNETS,
+        };
+        let subnet = offset(block, number << 8);
         let ends = [(a, 1), (b, 2)].map(|(node, host)| Port {
             node: node.to_owned(),
             interface: format!("eth{}", self.ports(node).count() + 1),
@@ -225,4 +233,19 @@ impl Link {
 
 fn offset(base: Ipv4Addr, by: usize) -> Ipv4Addr {
     Ipv4Addr::from_bits(base.to_bits() + by as u32)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn no_address_is_given_twice_among_hundreds_of_hosts() {
+        let mut network = Network::ring();
+        (1..=300).for_each(|number| _ = network.host(&format!("h{number}"), "r1"));
+        let addresses = network.links.iter().flat_map(|link| &link.ends).map(|port| port.address);
+        assert_eq!(BTreeSet::from_iter(addresses).len(), 2 * network.links.len());
+    }
 }

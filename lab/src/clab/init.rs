@@ -18,6 +18,7 @@ use crate::config::TOPOLOGY_FILE;
 use crate::name::plain_name;
 use crate::protected::quick_return;
 use crate::site::{Cable, Site};
+use crate::timeline::milliseconds;
 
 /// Above so many routers on one machine, BFD is slowed.
 const SMALL: usize = 16;
@@ -151,7 +152,6 @@ fn draft(mut source: Source, options: &Options) -> Result<Draft> {
 
 /// Gives the routers BFD, and puts their sockets where a lab looks for them.
 fn watch(network: &mut Network, chosen: Option<Duration>) -> Result<()> {
-    let milliseconds = |time: Duration| time.as_micros() as f64 / 1e3;
     let usual = if network.routers.len() <= SMALL { 10.0 } else { 100.0 };
     let interval = chosen.map_or(usual, milliseconds);
     network

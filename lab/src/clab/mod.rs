@@ -12,6 +12,7 @@ mod init;
 mod manifest;
 mod monitoring;
 mod namespaces;
+mod setup;
 mod source;
 mod tunnels;
 

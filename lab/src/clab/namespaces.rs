@@ -1,8 +1,7 @@
 //! A lab's nodes as plain network namespaces.
 //!
 //! No image is used: a node runs this host's programs, and sees its files, but for a
-//! `/run/switchback` and an `/etc/frr` of its own. Of the rest of a node's settings only those that
-//! stay inside a network namespace apply: `net.*` sysctls, and `exec` lines that run `ip` on it.
+//! `/run/switchback` and an `/etc/frr` of its own. [`Setup`] has what applies of its other settings.
 
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -14,9 +13,9 @@ use anyhow::{Context, Result};
 
 use super::deployment::{Deployment, Note};
 use super::frr;
-use super::manifest::pairs;
-use crate::process;
-use crate::{Frr, Process};
+use super::setup::Setup;
+use crate::frr::PROGRAMS;
+use crate::{Frr, Process, process};
 
 /// `ip netns exec` gives each command its own mounts. The last one hides where the others come from.
 const ENTER: &str = r#"
@@ -28,12 +27,6 @@ const ENTER: &str = r#"
     mount -n --bind "$0" /run/switchback
     exec "$@"
 "#;
-
-/// What `ip` can change in a namespace. Its other objects run programs or reach other namespaces.
-const IP_OBJECTS: &str = "address addrlabel fou ila ioam l2tp link macsec maddress mptcp neighbor \
-                          neighbour nexthop ntable route rule sr token tunnel tuntap xfrm";
-/// Those of its options that choose an address family or a way to print, and their values.
-const IP_OPTIONS: &str = "-4 -6 -M -f -family inet inet6 mpls -br -d -o -s";
 
 impl Deployment {
     /// Makes the nodes and their links, and starts what runs on them.
@@ -69,40 +62,27 @@ impl Deployment {
 
     /// Gives FRR's daemons, if the node has any.
     fn set_up(&self, node: &str, note: Note<'_>) -> Result<Vec<Process>> {
-        let (namespace, settings) = (self.site.node(node)?, &self.manifest.nodes[node]);
-        let sysctls = pairs(&settings["sysctls"]);
-        // The kernel takes no `true` or `false`.
-        let own = (sysctls.iter())
-            .filter(|(key, value)| key.starts_with("net.") && value.parse::<bool>().is_err());
-        namespace.sysctl(own.map(|(key, value)| (*key, value.as_str())))?;
+        let namespace = self.site.node(node)?;
+        let Setup { sysctls, commands, frr } =
+            Setup::new(&self.manifest, node, PROGRAMS.as_ref(), note);
+        namespace.sysctl(sysctls.iter().map(|(key, value)| (*key, value.as_str())))?;
         self.raise_interfaces(node)?;
-        for line in self.manifest.exec(node) {
-            match line {
-                Ok(words) if stays_inside(&words) => {
-                    Self::execute(node, namespace.command("ip").args(&words[1..]), &words, note)?
-                }
-                Ok(words) => {
-                    let line = words.join(" ");
-                    note(&format!("{node}: {line:?} is not run, since it could change this host"));
-                }
-                Err(error) => note(&format!("{node}: {error}, so that is not run")),
-            }
+        for words in commands {
+            Self::execute(node, namespace.command("ip").args(&words[1..]), &words, note)?;
         }
-
-        let runnable = |files: Option<_>| files.map(|it| Frr::expect_installed().map(|()| it));
-        match frr::Files::read(&self.manifest, node).and_then(|it| runnable(it).transpose()) {
-            Ok(Some(files)) => return self.start_frr(node, &files, note),
-            Ok(None) => {}
-            Err(error) => note(&format!("{node} runs no FRR: {error:#}")),
-        }
-        Ok(Vec::new())
+        frr.map_or(Ok(Vec::new()), |(files, daemons)| self.start_frr(node, &files, &daemons, note))
     }
 
-    fn start_frr(&self, node: &str, files: &frr::Files, note: Note<'_>) -> Result<Vec<Process>> {
+    fn start_frr(
+        &self,
+        node: &str,
+        files: &frr::Files,
+        daemons: &[String],
+        note: Note<'_>,
+    ) -> Result<Vec<Process>> {
         let folder = self.frr_folder(node);
         fs::create_dir_all(folder.join("etc"))?;
         files.iter().try_for_each(|(name, text)| fs::write(folder.join("etc").join(name), text))?;
-        let daemons = files.daemons();
         let daemons: Vec<_> = daemons.iter().map(String::as_str).collect();
         let frr = Frr::start(self.site.node(node)?, folder, &daemons)?;
         // As in a container, FRR goes on with the lines that it did accept.
@@ -125,14 +105,6 @@ impl Deployment {
     }
 }
 
-/// Whether an `exec` line runs `ip`, and acts on nothing but the namespace that it is run in.
-fn stays_inside(words: &[String]) -> bool {
-    let object = words.iter().skip(1).find(|word| IP_OPTIONS.split(' ').all(|it| it != *word));
-    words[0] == "ip"
-        && object.is_some_and(|word| IP_OBJECTS.split(' ').any(|it| it.starts_with(word)))
-        && !words.iter().any(|word| word.ends_with("netns"))
-}
-
 /// The gist of what vtysh says of a configuration, which is some lines for each that it refuses.
 fn refusal(complaint: &str) -> String {
     let number = |rest: &str| rest.split_once(':')?.0.parse::<u32>().ok();
@@ -141,31 +113,4 @@ fn refusal(complaint: &str) -> String {
         return complaint.to_owned();
     }
     format!("this machine's FRR refuses lines {:?} of frr.conf", Vec::from_iter(numbers))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::super::manifest::words;
-    use super::*;
-
-    #[test]
-    fn only_lines_that_stay_in_the_namespace_are_run() {
-        let is_run = |line: &str| stays_inside(&words(line).unwrap());
-        for line in
-            ["ip a a 10.0.0.1/24 dev eth1", "ip -f mpls route flush all", "ip -6 r flush all"]
-        {
-            assert!(is_run(line), "{line}");
-        }
-        for line in [
-            "sysctl -p",
-            "ip vrf exec blue sshd",
-            "ip net exec other sh",
-            "ip -n other link set lo down",
-            "ip -batch file",
-            "ip link set eth1 netns 1",
-            "ip monitor",
-        ] {
-            assert!(!is_run(line), "{line}");
-        }
-    }
 }
