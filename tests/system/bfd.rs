@@ -9,7 +9,7 @@ use anyhow::Result;
 use serde_json::Value;
 use switchback_lab::{Frr, Lab, Network, Process, wait_until};
 
-use crate::common::{BINARY, metric, start, succeed, wait_for_all};
+use crate::common::{BINARY, metric, reload, start, succeed, wait_for_all};
 
 /// Switchback on r1 with these BFD keys, and nothing yet on r2. The link has `fd00::/64` too.
 fn pair(bfd: &str) -> Result<Lab> {
@@ -25,9 +25,8 @@ fn pair(bfd: &str) -> Result<Lab> {
     Ok(lab)
 }
 
-fn reload(lab: &mut Lab, bfd: &str) -> Result<()> {
-    lab.reconfigure(|it| it.configure_interfaces(&format!("bfd = {{ {bfd} }}")).map(drop))?;
-    lab.cli("r1", "reload").map(drop)
+fn reload_bfd(lab: &mut Lab, bfd: &str) -> Result<()> {
+    reload(lab, "r1", |it| it.configure_interfaces(&format!("bfd = {{ {bfd} }}")))
 }
 
 fn ours(lab: &Lab, test: impl Fn(&Value) -> bool) -> Result<Value> {
@@ -60,7 +59,7 @@ fn with_frr_timers_change_live_and_either_end_may_shut_down_over_ipv4_and_ipv6()
         let capture = lab.capture("r1", "r2")?;
 
         for interval in [200, 400, 50] {
-            reload(&mut lab, &format!("interval = '{interval}ms'"))?;
+            reload_bfd(&mut lab, &format!("interval = '{interval}ms'"))?;
             ours(&lab, |it| {
                 it["interval_ms"] == f64::from(interval)
                     && it["detection_ms"] == 20.0 * f64::from(interval)
@@ -71,11 +70,11 @@ fn with_frr_timers_change_live_and_either_end_may_shut_down_over_ipv4_and_ipv6()
         ours(&lab, |it| it["interval_ms"] == 150.0 && it["detection_ms"] == 5000.0)?;
         assert_eq!(frr.show("bfd peers counters")?[0]["session-down"], 0);
 
-        reload(&mut lab, "shutdown = true")?;
+        reload_bfd(&mut lab, "shutdown = true")?;
         theirs(&frr, |it| {
             it["status"] == "down" && it["remote-diagnostic"] == "administratively down"
         })?;
-        reload(&mut lab, "shutdown = false")?;
+        reload_bfd(&mut lab, "shutdown = false")?;
         ours(&lab, |it| it["state"] == "up")?;
         theirs(&frr, |it| it["status"] == "up")?;
         configure("shutdown")?;

@@ -1,11 +1,13 @@
 //! What the tests share.
 
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::time::Duration;
+use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
-use switchback_lab::{Lab, Network, Process, wait_until};
+use switchback_lab::{Lab, Network, Pcap, Process, wait_until};
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_switchback");
 /// The time between numbered packets.
@@ -18,10 +20,16 @@ pub(crate) fn relax(network: &mut Network) -> Result<()> {
     Ok(())
 }
 
-/// `h1 - r1 - r2 - r3 - h3`, with an unprotected tunnel each way.
-pub(crate) fn line() -> Result<Network> {
+/// `h1 - r1 - r2 - r3 - h3`.
+pub(crate) fn bare_line() -> Network {
     let mut network = Network::new();
     network.path(&["r1", "r2", "r3"]).host("h1", "r1").host("h3", "r3");
+    network
+}
+
+/// The same, with an unprotected tunnel each way.
+pub(crate) fn line() -> Result<Network> {
+    let mut network = bare_line();
     network.tunnel("r1", "r3", "")?.tunnel("r3", "r1", "")?;
     Ok(network)
 }
@@ -33,9 +41,24 @@ pub(crate) fn start(network: Network) -> Result<Lab> {
     Ok(lab)
 }
 
+/// Changes the routers' files, and has one router read its own again.
+pub(crate) fn reload(
+    lab: &mut Lab,
+    router: &str,
+    change: impl FnOnce(&mut Network) -> Result<&mut Network>,
+) -> Result<()> {
+    lab.reconfigure(|network| change(network).map(drop))?;
+    lab.cli(router, "reload").map(drop)
+}
+
 /// The rows of a `show`.
 pub(crate) fn rows(answer: &Value) -> &[Value] {
     answer.as_array().map_or(&[], Vec::as_slice)
+}
+
+/// Whether there are rows, and all of them pass.
+pub(crate) fn all_pass(answer: &Value, test: impl Fn(&Value) -> bool) -> bool {
+    !rows(answer).is_empty() && rows(answer).iter().all(test)
 }
 
 /// Waits until a `show` has rows, and all of them pass.
@@ -45,9 +68,17 @@ pub(crate) fn wait_for_all(
     subject: &str,
     test: impl Fn(&Value) -> bool,
 ) -> Result<Value> {
-    lab.wait_for(router, subject, |answer| {
-        !rows(answer).is_empty() && rows(answer).iter().all(&test)
-    })
+    lab.wait_for(router, subject, |answer| all_pass(answer, &test))
+}
+
+/// The `bytes` or `packets` of all of a router's forwarding entries.
+pub(crate) fn forwarded(lab: &Lab, router: &str, unit: &str) -> Result<u64> {
+    Ok(rows(&lab.show(router, "forwarding")?).iter().filter_map(|entry| entry[unit].as_u64()).sum())
+}
+
+/// Whether some packet matches a display filter.
+pub(crate) fn has_packet(pcap: &Pcap, filter: &str) -> Result<bool> {
+    Ok(!pcap.fields(filter, &["frame.number"])?.is_empty())
 }
 
 /// The value of one series, written as `name{key="value"}`.
@@ -82,6 +113,24 @@ pub(crate) fn complaint(command: &mut Command) -> Result<String> {
     ensure!(matches!(status.code(), Some(1 | 2)), "{status}: {stderr}");
     ensure!(stdout.is_empty(), "an error belongs on standard error");
     Ok(stderr)
+}
+
+/// A folder of the reference data, unless there is none.
+pub(crate) fn reference(folder: &str) -> Result<Option<PathBuf>> {
+    let Some(data) = env::var_os("SWITCHBACK_REFERENCE_DATA") else {
+        eprintln!("skipped the reference {folder}: SWITCHBACK_REFERENCE_DATA is not set");
+        return Ok(None);
+    };
+    let folder = Path::new(&data).join(folder).canonicalize();
+    folder.map(Some).context("SWITCHBACK_REFERENCE_DATA is wrong")
+}
+
+/// A folder's files whose names end so, in order.
+pub(crate) fn files(folder: &Path, suffix: &str) -> Result<Vec<PathBuf>> {
+    let mut paths = fs::read_dir(folder)?.map(|it| Ok(it?.path())).collect::<Result<Vec<_>>>()?;
+    paths.retain(|path| path.to_string_lossy().ends_with(suffix));
+    paths.sort();
+    Ok(paths)
 }
 
 /// Asserts that a text has each of some parts.

@@ -278,7 +278,7 @@ fn a_daemon_that_was_stalled_does_not_blame_its_neighbor() -> Result<()> {
     let up =
         wait_for_all(&lab, "r1", "bfd", |it| it["state"] == "up" && it["detection_ms"] == 200.0)?;
     lab.daemon("r1")?.signal("SIGSTOP")?;
-    switchback_lab::pause(std::time::Duration::from_secs(1))?;
+    switchback_lab::pause(Duration::from_secs(1))?;
     lab.daemon("r1")?.signal("SIGCONT")?;
     let heard = |session: &serde_json::Value| session["received"].as_u64();
     let after =
@@ -312,28 +312,5 @@ fn the_code_that_an_outage_waits_for_is_in_memory_and_much_other_code_is_not() -
     let (urgent, other) = (absent("urgent")?, absent("other")?);
     assert!(urgent.0 == 0 && urgent.1 > 256, "{urgent:?}");
     assert!(other.0 > other.1 / 4, "{other:?}");
-    Ok(())
-}
-
-#[test]
-fn the_capabilities_of_the_systemd_unit_are_enough() -> Result<()> {
-    let unit = include_str!("../../packaging/switchback.service");
-    let granted =
-        unit.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet=")).unwrap();
-    let granted = granted.to_lowercase().replace("cap_", "+").replace(' ', ",");
-    let mut network = line()?;
-    network
-        .configure_interfaces("ldp = true\nbfd = {}")?
-        .configure("r2", "control-group = 'nogroup'")?;
-    let mut lab = Lab::build(network)?;
-    lab.start(BINARY, &["r1", "r3"])?;
-    let mut command = lab.node("r2")?.command("setpriv");
-    command.args([&format!("--bounding-set=-all,{granted}"), "--inh-caps=-all", "--no-new-privs"]);
-    command.args([BINARY, "daemon", "--config"]).arg(lab.config_path("r2"));
-    let confined = switchback_lab::Process::spawn(&mut command, &lab.folder().join("r2.log"))?;
-    lab.ping("h1", "h3")?;
-    lab.wait_for_bfd("r2")?;
-    wait_until("LDP is up", || Ok(confined.log().contains("ldp-up")))?;
-    assert!(!confined.log().contains("not permitted"), "{}", confined.log());
     Ok(())
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use switchback_lab::{Cut, Lab, Network};
 
 use crate::common::{
-    BINARY, PACE, assert_mentions, line, metric, relax, rows, start, wait_for_all,
+    BINARY, PACE, assert_mentions, bare_line, line, metric, relax, rows, start, wait_for_all,
 };
 
 /// The row of `show forwarding` with this key, once there is one.
@@ -21,8 +21,7 @@ fn traceroute(lab: &Lab, from: &str, to: &str) -> Result<String> {
 
 #[test]
 fn static_lsps_nest_seven_deep_with_a_label_space_for_an_interface() -> Result<()> {
-    let mut network = Network::new();
-    network.path(&["r1", "r2", "r3"]).host("h1", "r1").host("h3", "r3");
+    let mut network = bare_line();
     network.configure_interfaces("rsvp = false\nmpls = true")?;
     let into =
         |label: u32| format!("out = [{{ labels = [{label}], tunnel = 'level{}' }}]", label - 999);
@@ -120,8 +119,7 @@ fn show_forwarding_lists_a_long_table_whole_and_in_order() -> Result<()> {
     let mut network = Network::new();
     network.router("r1");
     network.configure("r1", &format!("forwarding.static = [{pops}]"))?;
-    let mut lab = Lab::build(network)?;
-    lab.start_all(BINARY)?;
+    let lab = start(network)?;
     let answer = lab.wait_for("r1", "forwarding", |it| rows(it).len() == labels.len())?;
     let keys = rows(&answer).iter().filter_map(|row| row["key"].as_str()?.parse::<u32>().ok());
     assert!(keys.eq(labels));
@@ -132,8 +130,7 @@ fn show_forwarding_lists_a_long_table_whole_and_in_order() -> Result<()> {
 fn bulk_tcp_crosses_every_protection_scheme_at_both_mtus_with_and_without_offloads() -> Result<()> {
     let schemes =
         ["none", "reroute", "segment", "facility", "1+1", "1:1", "shared-mesh", "packet-1+1"];
-    let mut network = Network::new();
-    network.path(&["r1", "r2", "r3"]).host("h1", "r1").host("h3", "r3");
+    let mut network = bare_line();
     network.link("r1", "r4").metric(20);
     network.link("r4", "r3").metric(20);
     relax(&mut network)?;

@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use serde_json::Value;
 use switchback_lab::{Lab, Network, Process};
 
-use crate::common::{BINARY, rows, wait_for_all};
+use crate::common::{BINARY, bare_line, rows, wait_for_all};
 
 fn jar() -> Result<Option<OsString>> {
     let Some(jar) = std::env::var_os("SWITCHBACK_FREERTR_JAR") else {
@@ -20,12 +20,6 @@ fn jar() -> Result<Option<OsString>> {
     };
     ensure!(fs::exists(&jar)?, "SWITCHBACK_FREERTR_JAR names {jar:?}, which does not exist");
     Ok(Some(jar))
-}
-
-fn line() -> Network {
-    let mut network = Network::new();
-    network.path(&["r1", "r2", "r3"]).host("h1", "r1").host("h3", "r3");
-    network
 }
 
 /// Runs freeRtr on `router`, with `more` after the configuration of its interfaces.
@@ -91,7 +85,7 @@ fn assert_all_understood(lab: &Lab, router: &str) -> Result<()> {
 #[test]
 fn freertr_is_transit_for_our_tunnels() -> Result<()> {
     let Some(jar) = jar()? else { return Ok(()) };
-    let mut network = line();
+    let mut network = bare_line();
     network.tunnel("r1", "r3", "")?.tunnel("r3", "r1", "")?;
     let routes = route(&network, "r2", "r1", "r1")? + &route(&network, "r2", "r3", "r3")?;
     let mut lab = Lab::build(network)?;
@@ -113,7 +107,7 @@ fn freertr_is_transit_for_our_tunnels() -> Result<()> {
 #[test]
 fn freertr_is_head_and_tail_across_our_transit() -> Result<()> {
     let Some(jar) = jar()? else { return Ok(()) };
-    let mut network = line();
+    let mut network = bare_line();
     network.tunnel("r3", "r1", "")?;
     let (tail, hosts) = (network.address("r3")?, network.host_subnets("r3")[0]);
     let mut more = route(&network, "r1", "r2", "r3")?;

@@ -4,7 +4,9 @@ use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use switchback_lab::{Cut, Frr, Lab, Network, wait_until};
 
-use crate::common::{BINARY, PACE, assert_mentions, metric, relax, rows, start, wait_for_all};
+use crate::common::{
+    BINARY, PACE, assert_mentions, metric, relax, reload, rows, start, wait_for_all,
+};
 
 pub(crate) const ROUTERS: [&str; 4] = ["r1", "r2", "r3", "r4"];
 /// The links and their TE metrics. From r1 to r3, the way through r2 is the shorter.
@@ -169,8 +171,7 @@ fn tunnels_and_reservations_outlast_ospfd_however_it_ends() -> Result<()> {
     assert_eq!((story(&lab)?, traffic.finish()?.lost), (before, 0));
     assert_eq!(metric(&lab, "r1", "switchback_ospf_connections_total")?, 2.0);
 
-    lab.reconfigure(|network| network.tunnel("r1", "r3", "bandwidth = '95M'").map(drop))?;
-    lab.cli("r1", "reload")?;
+    reload(&mut lab, "r1", |network| network.tunnel("r1", "r3", "bandwidth = '95M'"))?;
     wait_for_unreserved(&lab, "r4", ["r1", "r2"], 5)?;
     wait_for_unreserved(&lab, "r4", ["r2", "r3"], 5)
 }
@@ -187,8 +188,7 @@ fn a_head_avoids_what_others_have_reserved_and_leaves_a_withdrawn_link() -> Resu
     wait_for_links(&lab, 4)?;
     wait_for_unreserved(&lab, "r1", ["r2", "r3"], 20)?;
 
-    lab.reconfigure(|network| network.tunnel("r1", "r3", "bandwidth = '50M'").map(drop))?;
-    lab.cli("r1", "reload")?;
+    reload(&mut lab, "r1", |network| network.tunnel("r1", "r3", "bandwidth = '50M'"))?;
     wait_for_all(&lab, "r1", "tunnels", |it| {
         it["state"] == "up" && it["route"] == json!(["r1", "r4", "r3"])
     })?;
@@ -210,8 +210,7 @@ fn a_head_avoids_what_others_have_reserved_and_leaves_a_withdrawn_link() -> Resu
     });
     assert_eq!(warnings, [""; 0]);
 
-    lab.reconfigure(|network| network.tunnel("r2", "r3", "bandwidth = '1M'").map(drop))?;
-    lab.cli("r2", "reload")?;
+    reload(&mut lab, "r2", |network| network.tunnel("r2", "r3", "bandwidth = '1M'"))?;
     wait_for_unreserved(&lab, "r1", ["r2", "r3"], 99)?;
     let traffic = lab.traffic("h1", "h3", PACE)?;
     let withdraw = |neighbor| {
@@ -314,8 +313,7 @@ fn a_network_moves_from_its_file_to_ospf_and_restarts_there_without_loss() -> Re
     assert_eq!(traffic.finish()?.lost, 0);
 
     let file = "topology = { frr-ospf = false, file = 'topology.toml' }";
-    lab.reconfigure(|network| network.configure("r1", file).map(drop))?;
-    lab.cli("r1", "reload")?;
+    reload(&mut lab, "r1", |network| network.configure("r1", file))?;
     wait_until("r1 has left ospfd", || Ok(lab.cli("r1", "show ospf").is_err()))?;
     wait_for_all(&lab, "r1", "topology", |link| link["a_unreserved"].is_null()).map(drop)
 }

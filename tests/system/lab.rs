@@ -4,16 +4,16 @@ mod containers;
 mod frr;
 mod schema;
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::Result;
 use serde_json::Value;
 use switchback_lab::wait_until;
 use tempfile::TempDir;
 
-use crate::common::{BINARY, assert_mentions, complaint, rows, succeed};
+use crate::common::{BINARY, assert_mentions, complaint, files, reference, rows, succeed};
 
 /// A triangle with a host, a vendor's router, a link to the outside and a loop.
 const TRIANGLE: &str = "
@@ -184,17 +184,9 @@ fn every_example_and_reference_topology_gives_valid_configurations() -> Result<(
         .iter()
         .map(|(name, _)| format!("example:{name}").into())
         .collect();
-    match env::var_os("SWITCHBACK_REFERENCE_DATA") {
-        Some(data) => {
-            for entry in fs::read_dir(Path::new(&data).join("containerlab"))? {
-                sources.extend(
-                    Some(entry?.path())
-                        .filter(|path| path.extension().is_some_and(|it| it == "yml")),
-                );
-            }
-            assert!(sources.len() > 10);
-        }
-        None => eprintln!("skipped the reference topologies: SWITCHBACK_REFERENCE_DATA is not set"),
+    if let Some(containerlab) = reference("containerlab")? {
+        sources.extend(files(&containerlab, ".yml")?);
+        assert!(sources.len() > 10);
     }
     let graph = TempDir::new()?;
     let nodes = r#"[{"id": "São Paulo"}, {"id": "S.o Paulo"}, {"id": "h1"}]"#;
@@ -208,9 +200,8 @@ fn every_example_and_reference_topology_gives_valid_configurations() -> Result<(
         let it = Scratch::new()?;
         succeed(&mut it.init(&source))?;
         let mut tunnels = 0;
-        for entry in fs::read_dir(it.folder.path().join("out"))? {
-            let path = entry?.path();
-            if path.extension().is_some_and(|it| it == "toml") && !path.ends_with("topology.toml") {
+        for path in files(&it.folder.path().join("out"), ".toml")? {
+            if !path.ends_with("topology.toml") {
                 tunnels += switchback_router::config::Config::load(&path)?.0.tunnels.len();
             }
         }

@@ -14,16 +14,24 @@ use switchback_mpls::fib::{Key, Origin};
 use switchback_mpls::{Frame, Label, Payload};
 use switchback_oam::y1711::{Probe, Ttsi};
 
-use crate::common::{BINARY, assert_mentions, line, metric, relax, rows, start, wait_for_all};
+use crate::common::{
+    BINARY, PACE, assert_mentions, has_packet, line, metric, relax, reload, rows, start,
+    wait_for_all,
+};
 
 /// What a ping or a trace prints, whether or not it succeeds, with each answer as `NODE CODE`.
-pub(crate) fn echo(lab: &Lab, router: &str, command: &str) -> Result<Vec<String>> {
+fn echo(lab: &Lab, router: &str, command: &str) -> Result<Vec<String>> {
     let output = lab.command(router, &format!("{command} --json"))?.output()?;
     let report: Value = serde_json::from_slice(&output.stdout)
         .with_context(|| String::from_utf8_lossy(&output.stderr).into_owned())?;
     assert_eq!(output.status.success(), report["received"] != 0);
     let answer = |row: &Value| format!("{} {}", row["node"].as_str().unwrap_or("*"), row["code"]);
     Ok(rows(&report["replies"]).iter().map(answer).collect())
+}
+
+/// Gives a router's entry another outgoing label behind its daemon's back, and gives the old one.
+fn corrupt(lab: &Lab, router: &str, key: Key, label: Label) -> Result<Label> {
+    Ok(lab.node(router)?.enter(|| misdirect(key, label))??)
 }
 
 #[test]
@@ -56,10 +64,7 @@ fn each_corruption_raises_its_defect_where_it_should_and_clears_after_repair() -
         assert_eq!(finding.suppressed, suppressed);
         assert_mentions(finding.traceroute.lines().last().unwrap(), &["(r3)", last_hop]);
         for host in ["h4", "h5"] {
-            assert_eq!(
-                scene.lab().traffic("h1", host, Duration::from_millis(1))?.finish()?.lost,
-                0
-            );
+            assert_eq!(scene.lab().traffic("h1", host, PACE)?.finish()?.lost, 0);
         }
     }
     assert!(metric(scene.lab(), "r5", r#"switchback_events_total{kind="defect-cleared"}"#)? >= 2.0);
@@ -89,13 +94,11 @@ fn probes_bdi_and_lsp_ping_on_the_wire_satisfy_tshark_and_decode() -> Result<()>
     let lsps = lab.show("r2", "lsps")?;
     for lsp in rows(&lsps) {
         let key = Key::Label(serde_json::from_value(lsp["in_label"].clone())?);
-        lab.node("r2")?.enter(|| misdirect(key, Label::MAX))??;
+        corrupt(&lab, "r2", key, Label::MAX)?;
     }
     let bdi = "mpls_y1711.function_type == 3";
     wait_until("both BDIs are seen", || {
-        let seen = |filter: String| {
-            anyhow::Ok(!capture.so_far().fields(&filter, &["frame.number"])?.is_empty())
-        };
+        let seen = |filter: String| has_packet(capture.so_far(), &filter);
         Ok(seen(format!("{bdi} && udp.dstport == 6635"))? && seen(format!("{bdi} && !udp"))?)
     })?;
     assert_eq!(echo(&lab, "r1", "ping r1-r3 -c 1")?, ["r3 11"]);
@@ -123,10 +126,9 @@ fn setting_up_changing_and_removing_a_watched_tunnel_raises_no_alarm() -> Result
         }
     };
     wait_for_all(&lab, "r3", "oam", flows("ffd"))?;
-    lab.reconfigure(|it| {
-        it.tunnel("r1", "r3", "oam = { probe = 'fec-cv', interval = '300ms' }").map(drop)
+    reload(&mut lab, "r1", |it| {
+        it.tunnel("r1", "r3", "oam = { probe = 'fec-cv', interval = '300ms' }")
     })?;
-    lab.cli("r1", "reload")?;
     wait_for_all(&lab, "r3", "oam", flows("fec-cv"))?;
     lab.stop("r1")?;
     lab.wait_for("r3", "oam", |it| rows(it).is_empty())?;
@@ -201,8 +203,7 @@ fn an_ldp_lsp_is_pinged_and_traced_and_its_misbranching_is_found() -> Result<()>
     // r1 sends r4's traffic with r2's label for r5.
     let wrong = lab.show("r2", "ldp bindings 10.255.0.5/32")?[0]["local_label"].take();
     let key = Key::Prefix("10.255.0.4/32".parse()?, Origin::Ldp);
-    let send_with = |label| anyhow::Ok(lab.node("r1")?.enter(|| misdirect(key, label))??);
-    let right = send_with(serde_json::from_value(wrong)?)?;
+    let right = corrupt(&lab, "r1", key, serde_json::from_value(wrong)?)?;
     let has = |role: &'static str, suppressed: bool| {
         move |it: &Value| {
             rows(it).iter().any(|it| {
@@ -220,7 +221,7 @@ fn an_ldp_lsp_is_pinged_and_traced_and_its_misbranching_is_found() -> Result<()>
     assert_eq!(echo(&lab, "r1", "ping r5 -c 1 --timeout 300ms")?, ["* null"]);
     assert_eq!(echo(&lab, "r1", "traceroute r4")?, ["r2 10"]);
 
-    send_with(right)?;
+    corrupt(&lab, "r1", key, right)?;
     for router in ["r2", "r4", "r5"] {
         wait_for_all(&lab, router, "oam", |it| it["state"] == "ok")?;
     }
@@ -241,8 +242,7 @@ fn a_stray_probe_that_expires_at_a_tunnels_label_suppresses_it_there() -> Result
 
     // r1 sends LDP's traffic for r3 with the tunnel's label, and its next-hop check expires there.
     let wrong = serde_json::from_value(lab.show("r2", "lsps")?[0]["in_label"].take())?;
-    let send_with = |label| anyhow::Ok(lab.node("r1")?.enter(|| misdirect(key, label))??);
-    let right = send_with(wrong)?;
+    let right = corrupt(&lab, "r1", key, wrong)?;
     let is_mismatch = |it: &Value| it[0]["defect"] == "dFECfilter_Mismatch";
     let transit = lab.wait_for("r2", "oam r1-r3", is_mismatch)?[0].take();
     assert!(transit["role"] == "transit" && transit["suppressed"] == true, "{transit}");
@@ -250,7 +250,7 @@ fn a_stray_probe_that_expires_at_a_tunnels_label_suppresses_it_there() -> Result
     lab.wait_for("r3", "oam r1-r3", is_mismatch)?;
     lab.wait_for("r1", "oam r1-r3", is_mismatch)?;
 
-    send_with(right)?;
+    corrupt(&lab, "r1", key, right)?;
     for router in ["r1", "r2", "r3"] {
         wait_for_all(&lab, router, "oam", |it| it["state"] == "ok")?;
     }

@@ -14,6 +14,7 @@ use crate::image::{self, docker};
 
 const UNIT: &str = include_str!("../../packaging/switchback.service");
 const SYSTEM: &str = "switchback-test-systemd";
+const SLOW_BFD: &str = "{ interval = '200ms' }";
 
 /// The image's base with systemd, which is to start nothing that it is not asked for.
 const DOCKERFILE: &str = "
@@ -71,7 +72,7 @@ fn the_deb_runs_the_demo_and_its_unit_runs_a_router_under_systemd() -> Result<()
 }
 
 fn run_under_systemd(package: &TempDir) -> Result<()> {
-    let mut lab = everything_privileged()?;
+    let mut lab = everything_privileged(SLOW_BFD)?;
     lab.reconfigure(|it| {
         it.configure("r2", "control-socket = '/run/switchback/control.sock'").map(drop)
     })?;
@@ -121,27 +122,50 @@ fn run_under_systemd(package: &TempDir) -> Result<()> {
 }
 
 /// A line whose middle router uses all that takes a privilege.
-fn everything_privileged() -> Result<Lab> {
+fn everything_privileged(bfd: &str) -> Result<Lab> {
     let mut network = line()?;
-    network.configure_interfaces("ldp = true\nbfd = { interval = '200ms' }")?;
+    network.configure_interfaces(&format!("ldp = true\nbfd = {bfd}"))?;
     network.configure("r2", "control-group = 'nogroup'")?;
     Lab::build(network)
 }
 
+fn granted_capabilities() -> Result<Vec<&'static str>> {
+    let granted = UNIT.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet="));
+    Ok(granted.context("the unit has no bounding set")?.split(' ').collect())
+}
+
+/// Runs r2's daemon under these options of `setpriv`.
+fn confine(lab: &Lab, options: &[&str], log: &str) -> Result<Process> {
+    let mut command = lab.node("r2")?.command("setpriv");
+    command.args(options).args(["--inh-caps=-all", BINARY, "daemon", "--config"]);
+    Process::spawn(command.arg(lab.config_path("r2")), &lab.folder().join(log))
+}
+
+#[test]
+fn the_capabilities_of_the_unit_are_enough() -> Result<()> {
+    let granted = granted_capabilities()?.join(",").to_lowercase().replace("cap_", "+");
+    let mut lab = everything_privileged("{}")?;
+    lab.start(BINARY, &["r1", "r3"])?;
+    let confined =
+        confine(&lab, &[&format!("--bounding-set=-all,{granted}"), "--no-new-privs"], "r2.log")?;
+    lab.ping("h1", "h3")?;
+    lab.wait_for_bfd("r2")?;
+    wait_until("LDP is up", || Ok(confined.log().contains("ldp-up")))?;
+    assert!(!confined.log().contains("not permitted"), "{}", confined.log());
+    Ok(())
+}
+
 #[test]
 fn each_capability_of_the_unit_is_missed_when_it_is_taken_away() -> Result<()> {
-    let granted = UNIT.lines().find_map(|line| line.strip_prefix("CapabilityBoundingSet="));
-    let lab = everything_privileged()?;
-    for capability in granted.context("the unit has no bounding set")?.split(' ') {
+    let lab = everything_privileged(SLOW_BFD)?;
+    for capability in granted_capabilities()? {
         let symptom = match capability {
             "CAP_NET_BIND_SERVICE" => "Permission denied",
             "CAP_CHOWN" => "cannot make the control socket",
             named => named,
         };
-        let mut command = lab.node("r2")?.command("setpriv");
-        command.arg(format!("--bounding-set=-{}", capability[4..].to_lowercase()));
-        command.args(["--inh-caps=-all", BINARY, "daemon", "--config"]).arg(lab.config_path("r2"));
-        let daemon = Process::spawn(&mut command, &lab.folder().join(capability))?;
+        let without = format!("--bounding-set=-{}", capability[4..].to_lowercase());
+        let daemon = confine(&lab, &[&without], capability)?;
         wait_until(&format!("{capability} is missed"), || Ok(daemon.log().contains(symptom)))
             .with_context(|| daemon.log())?;
     }

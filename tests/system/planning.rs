@@ -2,17 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::common::{BINARY, assert_mentions, complaint, rows};
+use crate::common::{BINARY, assert_mentions, complaint, reference, rows, succeed};
 
 /// A folder to run commands in.
-pub(crate) struct Desk(pub(crate) TempDir);
+pub(crate) struct Desk(TempDir);
 
 impl Desk {
     /// With `net.json`: these links, written `ab:km` or `ab:km:srlg`, and demands written `ab:Mbit/s`.
@@ -47,9 +47,7 @@ impl Desk {
     }
 
     pub(crate) fn text(&self, line: &str) -> Result<String> {
-        let output = self.command(line).output()?;
-        ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
-        Ok(String::from_utf8(output.stdout)?)
+        Ok(succeed(&mut self.command(line))?.0)
     }
 
     pub(crate) fn json(&self, line: &str) -> Result<Value> {
@@ -245,23 +243,10 @@ fn a_written_plan_is_followed_link_for_link_where_links_are_parallel() -> Result
     Ok(())
 }
 
-pub(crate) fn reference_networks() -> Result<Option<PathBuf>> {
-    let Some(folder) = std::env::var_os("SWITCHBACK_REFERENCE_DATA") else {
-        eprintln!("skipped: SWITCHBACK_REFERENCE_DATA is not set");
-        return Ok(None);
-    };
-    Ok(Some(
-        Path::new(&folder)
-            .join("topologies")
-            .canonicalize()
-            .context("SWITCHBACK_REFERENCE_DATA is wrong")?,
-    ))
-}
-
 /// The search is cut short here; the benchmark holds the whole one to its targets.
 #[test]
 fn plans_of_real_networks_agree_with_the_reference_figures() -> Result<()> {
-    let Some(folder) = reference_networks()? else { return Ok(()) };
+    let Some(folder) = reference("topologies")? else { return Ok(()) };
     let desk = Desk::new("", "")?;
     let plan = |name: &str, options: &str| {
         fs::copy(folder.join(format!("{name}.json")), desk.path(name))?;

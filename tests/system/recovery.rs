@@ -3,7 +3,9 @@
 use anyhow::Result;
 use switchback_lab::{Cut, Lab, Network, demo, wait_until};
 
-use crate::common::{PACE, bulk_tcp, metric, relax, rows, start, wait_for_all};
+use crate::common::{
+    BINARY, PACE, bulk_tcp, forwarded, has_packet, metric, relax, rows, start, wait_for_all,
+};
 
 /// The demonstration's network, with a tunnel back as well.
 fn network() -> Result<Network> {
@@ -36,10 +38,7 @@ fn ping_udp_and_bulk_tcp_cross_the_working_path_and_the_backup() -> Result<()> {
         assert_eq!(lab.traffic("h1", "h2", PACE)?.finish()?.lost, 0);
         bulk_tcp(&lab, "h1", "h2")
     };
-    let bytes_swapped = |router| {
-        let entries = lab.show(router, "forwarding")?;
-        anyhow::Ok(rows(&entries).iter().filter_map(|entry| entry["bytes"].as_u64()).sum::<u64>())
-    };
+    let bytes_swapped = |router| forwarded(&lab, router, "bytes");
     all_kinds_pass()?;
     assert!(bytes_swapped("r3")? > 50_000_000 && bytes_swapped("r7")? == 0);
 
@@ -103,7 +102,7 @@ fn the_wider_backup_serves_when_the_nearer_has_failed_too() -> Result<()> {
 fn the_backups_link_shows_zero_bandwidth_then_the_claim_then_labelled_traffic() -> Result<()> {
     let mut lab = Lab::build(network()?)?;
     let (on_backup, on_working) = (lab.capture("r7", "r8")?, lab.capture("r2", "r3")?);
-    lab.start_all(crate::common::BINARY)?;
+    lab.start_all(BINARY)?;
     wait_until_protected(&lab)?;
 
     let traffic = lab.traffic("h1", "h2", PACE)?;
@@ -137,11 +136,7 @@ fn the_backups_link_shows_zero_bandwidth_then_the_claim_then_labelled_traffic() 
 
     for pcap in [on_backup.finish()?, on_working.finish()?] {
         assert_eq!(pcap.warnings("rsvp || bfd")?, [""; 0]);
-        assert!(
-            !pcap
-                .fields("bfd && ip.ttl == 255 && udp.srcport >= 49152", &["frame.number"])?
-                .is_empty()
-        );
+        assert!(has_packet(&pcap, "bfd && ip.ttl == 255 && udp.srcport >= 49152")?);
         let urgent = pcap.fields("rsvp.msg == 21", &["ip.dsfield.dscp"])?.concat();
         assert!(urgent.contains(&"56".to_owned()), "notices travel as CS7: {urgent:?}");
     }

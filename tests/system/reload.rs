@@ -1,6 +1,7 @@
 //! Day-to-day changes: `reload`, `show config` and `show events --follow`.
 
 use std::fs;
+use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use serde_json::Value;
@@ -84,6 +85,19 @@ fn a_bad_file_leaves_everything_running() -> Result<()> {
 }
 
 #[test]
+fn a_topology_file_that_brings_the_hundred_thousand_and_first_link_is_refused() -> Result<()> {
+    let lab = start(line()?)?;
+    let end = |node, n| format!("{{ node = '{node}', address = '{}' }}", Ipv4Addr::from_bits(n));
+    let link = |n| format!("[[link]]\na = {}\nb = {}\n", end("r2", n), end("r3", n + 1));
+    let more: String = (0x6440_0000..).step_by(2).take(99_999).map(link).collect();
+    fs::write(lab.folder().join("topology.toml"), lab.network().topology_file() + &more)?;
+    let refusal = lab.cli("r1", "reload").unwrap_err().to_string();
+    assert_mentions(&refusal, &["nothing was reloaded", "at most 100,000 links"]);
+    assert_eq!(rows(&lab.show("r1", "topology")?).len(), 2);
+    Ok(())
+}
+
+#[test]
 fn the_configuration_reads_back_and_keeps_its_secrets() -> Result<()> {
     let mut network = line()?;
     network.configure_interfaces(
@@ -106,8 +120,7 @@ fn the_configuration_reads_back_and_keeps_its_secrets() -> Result<()> {
 fn following_prints_past_events_and_then_new_ones() -> Result<()> {
     let lab = start(line()?)?;
     wait_for_tunnels(&lab, 1)?;
-    let mut command = lab.node("r1")?.command(BINARY);
-    command.arg("--socket").arg(lab.socket_path("r1")).args(["show", "events", "--follow"]);
+    let mut command = lab.command("r1", "show events --follow")?;
     let follower = Process::spawn(&mut command, &lab.folder().join("follow.log"))?;
     wait_until("the past is printed", || Ok(follower.log().contains("tunnel-up  r1-r3")))?;
     lab.cut("r1", "r2", switchback_lab::Cut::Carrier)?;

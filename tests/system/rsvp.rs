@@ -11,7 +11,8 @@ use serde_json::Value;
 use switchback_lab::{Cut, Lab, Network};
 
 use crate::common::{
-    BINARY, PACE, assert_mentions, line, metric, relax, rows, start, wait_for_all,
+    BINARY, PACE, assert_mentions, bare_line, has_packet, line, metric, relax, reload, rows, start,
+    wait_for_all,
 };
 
 fn is_up(row: &Value) -> bool {
@@ -26,6 +27,12 @@ fn labels(lsps: &Value) -> Vec<String> {
     let mut labels: Vec<_> = rows(lsps).iter().map(describe).collect();
     labels.sort();
     labels
+}
+
+fn write_without_tunnels(lab: &Lab, router: &str) -> Result<()> {
+    let mut config: toml::Table = lab.network().config_file(router)?.parse()?;
+    config.remove("tunnel");
+    Ok(std::fs::write(lab.config_path(router), config.to_string())?)
 }
 
 #[test]
@@ -55,8 +62,8 @@ fn head_transit_and_tail_survive_a_kill_with_their_labels_and_lose_no_packet() -
     }
     assert_eq!((there.finish()?.lost, back.finish()?.lost), (0, 0));
     let capture = capture.finish()?;
-    assert!(!capture.fields("rsvp.msg == 30", &["frame.number"])?.is_empty());
-    assert_eq!(capture.fields("rsvp && !rsvp.integrity", &["frame.number"])?.len(), 0);
+    assert!(has_packet(&capture, "rsvp.msg == 30")?);
+    assert!(!has_packet(&capture, "rsvp && !rsvp.integrity")?);
     assert_eq!(capture.warnings("rsvp")?, [""; 0]);
     Ok(())
 }
@@ -130,7 +137,7 @@ fn a_secondary_route_places_a_backup_whose_traffic_survives_a_kill_of_the_branch
         assert_eq!(other.finish()?.warnings("rsvp")?, [""; 0]);
     }
     for class in [200, 201] {
-        assert!(!capture.fields(&format!("rsvp.object == {class}"), &["frame.number"])?.is_empty());
+        assert!(has_packet(&capture, &format!("rsvp.object == {class}"))?);
     }
     assert_eq!(capture.warnings("rsvp")?, [""; 0]);
     Ok(())
@@ -138,8 +145,7 @@ fn a_secondary_route_places_a_backup_whose_traffic_survives_a_kill_of_the_branch
 
 #[test]
 fn a_head_chooses_labels_takes_its_tunnel_out_of_service_and_deletes_it_gracefully() -> Result<()> {
-    let mut network = Network::new();
-    network.path(&["r1", "r2", "r3"]).host("h1", "r1").host("h3", "r3");
+    let mut network = bare_line();
     let labels = "suggested-label = 7050, label-set = [{ from = 7000, to = 7099 }]";
     let keys = format!("gmpls = true, graceful-deletion = true, admin-status = 'down', {labels}");
     network.tunnel("r1", "r3", &format!("signalling = {{ {keys} }}"))?.tunnel("r3", "r1", "")?;
@@ -156,9 +162,7 @@ fn a_head_chooses_labels_takes_its_tunnel_out_of_service_and_deletes_it_graceful
     lab.ping("h1", "h3")?;
     assert_eq!(lab.show("r2", "lsps r1-r3")?[0]["in_label"], 7050);
 
-    let mut config: toml::Table = config.parse()?;
-    config.remove("tunnel");
-    std::fs::write(lab.config_path("r1"), config.to_string())?;
+    write_without_tunnels(&lab, "r1")?;
     lab.cli("r1", "reload")?;
     lab.wait_for("r3", "lsps", |all| rows(all).len() == 1)?;
     let capture = capture.finish()?;
@@ -166,7 +170,7 @@ fn a_head_chooses_labels_takes_its_tunnel_out_of_service_and_deletes_it_graceful
         "rsvp.msg == 2 && rsvp.admin_status.down == 1",
         "rsvp.msg == 2 && rsvp.admin_status.delete == 1",
     ] {
-        assert!(!capture.fields(filter, &["frame.number"])?.is_empty(), "{filter}");
+        assert!(has_packet(&capture, filter)?, "{filter}");
     }
     assert_eq!(capture.warnings("rsvp")?, [""; 0]);
     Ok(())
@@ -228,10 +232,7 @@ fn the_entries_of_a_tunnel_removed_during_a_restart_are_swept_everywhere() -> Re
     lab.ping("h1", "h3")?;
     wait_for_all(&lab, "r2", "rsvp neighbors", |neighbor| neighbor["hello"] == "up")?;
     lab.kill("r1")?;
-    let config = std::fs::read_to_string(lab.config_path("r1"))?;
-    let mut config: toml::Table = config.parse()?;
-    config.remove("tunnel");
-    std::fs::write(lab.config_path("r1"), config.to_string())?;
+    write_without_tunnels(&lab, "r1")?;
     lab.start(BINARY, &["r1"])?;
     // What stays is the other tunnel: a label at r1 and r2, and its entry and its prefix at r3.
     for (router, entries) in [("r1", 1), ("r2", 1), ("r3", 2)] {
@@ -272,11 +273,7 @@ fn a_bidirectional_tunnel_crosses_an_unnumbered_link_and_a_loose_hop() -> Result
     lab.ping("h1", "h4")?;
     assert_eq!(lab.show("r2", "lsps")?[0]["in_label"], 7001);
     let capture = capture.finish()?;
-    assert!(
-        !capture
-            .fields("rsvp.upstream_label && rsvp.ifid_tlv.interface_id == 12", &["frame.number"])?
-            .is_empty()
-    );
+    assert!(has_packet(&capture, "rsvp.upstream_label && rsvp.ifid_tlv.interface_id == 12")?);
     assert_eq!(capture.warnings("rsvp")?, [""; 0]);
     Ok(())
 }
@@ -302,8 +299,8 @@ fn a_facility_bypass_carries_the_traffic_and_the_path_around_a_failed_link() -> 
     lab.wait_for("r1", "lsps r1-r4", |lsps| lsps.to_string().contains("tunnel locally repaired"))?;
 
     let (upstream, bypass) = (upstream.finish()?, bypass.finish()?);
-    assert!(!upstream.fields("rsvp.rro.flags.local_in_use == 1", &["frame.number"])?.is_empty());
-    assert!(!bypass.fields("mpls && rsvp.msg == 1", &["frame.number"])?.is_empty());
+    assert!(has_packet(&upstream, "rsvp.rro.flags.local_in_use == 1")?);
+    assert!(has_packet(&bypass, "mpls && rsvp.msg == 1")?);
     assert_eq!([upstream.warnings("rsvp")?, bypass.warnings("rsvp")?].concat(), [""; 0]);
     Ok(())
 }
@@ -316,8 +313,7 @@ fn a_stronger_tunnel_preempts_and_the_weaker_one_says_why_it_is_down() -> Result
     network.tunnel("r1", "r3", "")?;
     let mut lab = start(network)?;
     wait_for_all(&lab, "r1", "tunnels", is_up)?;
-    lab.reconfigure(|network| network.tunnel("r2", "r3", "setup-priority = 3").map(drop))?;
-    lab.cli("r2", "reload")?;
+    reload(&mut lab, "r2", |network| network.tunnel("r2", "r3", "setup-priority = 3"))?;
     wait_for_all(&lab, "r2", "tunnels", is_up)?;
     wait_for_all(&lab, "r1", "tunnels", |it| !is_up(it) && it.to_string().contains(" at r2"))?;
     assert_eq!(metric(&lab, "r2", "switchback_rsvp_preemptions_total")?, 1.0);

@@ -13,7 +13,7 @@ use serde_json::Value;
 use switchback_lab::{Process, wait_until};
 use tempfile::TempDir;
 
-use crate::common::{BINARY, rows};
+use crate::common::{BINARY, all_pass, succeed};
 
 /// Before a node and a command, runs that in the lab of [`Sandbox::write_ring`].
 pub(crate) const ON: &str = "switchback lab exec ring/ring.clab.yml";
@@ -56,10 +56,7 @@ impl Sandbox {
 
     /// Runs a line to its end, and gives its output.
     pub(crate) fn run(&self, line: &str) -> Result<String> {
-        let output = self.command(line).output()?;
-        let [stdout, stderr] = [output.stdout, output.stderr].map(String::from_utf8);
-        ensure!(output.status.success(), "`{line}` failed: {}{}", stdout?, stderr?);
-        Ok(stdout?)
+        Ok(succeed(&mut self.command(line))?.0)
     }
 
     pub(crate) fn json(&self, line: &str) -> Result<Value> {
@@ -70,7 +67,7 @@ impl Sandbox {
     pub(crate) fn wait_for_all(&self, line: &str, test: impl Fn(&Value) -> bool) -> Result<()> {
         wait_until(&format!("`{line}` is as expected"), || {
             let answer = self.json(line)?;
-            ensure!(!rows(&answer).is_empty() && rows(&answer).iter().all(&test), "{answer}");
+            ensure!(all_pass(&answer, &test), "{answer}");
             Ok(true)
         })
     }

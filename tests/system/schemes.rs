@@ -4,7 +4,7 @@ use anyhow::Result;
 use switchback_lab::protected::quick_return;
 use switchback_lab::{Cut, Lab, Network, Report, wait_until};
 
-use crate::common::{BINARY, PACE, assert_mentions, metric, relax, rows, wait_for_all};
+use crate::common::{BINARY, PACE, assert_mentions, forwarded, metric, relax, start, wait_for_all};
 
 const WORKING: [&str; 3] = ["r1", "r2", "r3"];
 /// Probes that a loaded machine can keep to.
@@ -97,10 +97,7 @@ fn commands_move_traffic_without_loss_and_a_refusal_names_what_outranks_it() -> 
     let mut lab = ring(&[selecting("1:1"), selecting("1+1"), ("plain", quick_return("segment"))])?;
     lab.start_all(BINARY)?;
     lab.wait_until_protected(&WORKING)?;
-    let packets_by_r4 = || {
-        let entries = lab.show("r4", "forwarding")?;
-        anyhow::Ok(rows(&entries).iter().filter_map(|it| it["packets"].as_u64()).sum::<u64>())
-    };
+    let packets_by_r4 = || forwarded(&lab, "r4", "packets");
 
     // A 1:1 tunnel's selector is at its head, and a 1+1 tunnel's at its tail.
     for (tunnel, end) in [("1:1", "r1"), ("1+1", "r3")] {
@@ -154,7 +151,7 @@ fn extra_traffic_is_cut_off_by_a_switch_and_restored_by_the_return() -> Result<(
     let [normal, extra] = network.host_subnets("r3")[..] else { unreachable!() };
     let prefixes = format!("prefixes = ['{normal}']\nextra-prefixes = ['{extra}']");
     network.tunnel("r1", "r3", &(selecting("1:1").1 + &prefixes))?;
-    let lab = crate::common::start(network)?;
+    let lab = start(network)?;
     lab.wait_until_protected(&WORKING)?;
 
     let (normal, extra) =

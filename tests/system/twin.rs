@@ -2,13 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use switchback_lab::{Cut, Lab, Network, wait_until};
 
-use crate::common::{BINARY, relax, rows, start};
+use crate::common::{BINARY, PACE, relax, rows, start};
 use crate::planning::{Desk, number};
 
 /// Probes that a loaded machine can keep to.
@@ -154,7 +153,7 @@ fn daemons_signal_a_plan_as_given() -> Result<()> {
 
     wait_for("routes", &routes(&plan["lsps"], "working"), || real_routes(&lab))?;
     wait_for("reservations", &capacity(&plan["links"], "spare"), || real_capacity(&lab, HELD))?;
-    let traffic = lab.traffic("h1", "h2", Duration::from_millis(1))?;
+    let traffic = lab.traffic("h1", "h2", PACE)?;
     lab.cut("d", "e", Cut::Carrier)?;
     lab.wait_for("a", "tunnels", |tunnels| {
         rows(tunnels).iter().any(|row| row["active"] == "backup")

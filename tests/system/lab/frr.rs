@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use serde_json::Value;
 use switchback_lab::wait_until;
 
-use super::{Scratch, succeed};
-use crate::common::{assert_mentions, complaint, rows};
+use super::Scratch;
+use crate::common::{all_pass, assert_mentions, complaint, rows, succeed};
 use crate::image;
 
 /// Three routers with a host behind two of them, and a switch between two.
@@ -75,7 +75,7 @@ fn fail_over(it: &Scratch, heads: [&str; 2], cut: [&str; 3], hosts: [&str; 3]) -
     let wait_for = |router: &str, subject: &str, test: &dyn Fn(&Value) -> bool| {
         wait_until(&format!("{router}'s {subject} are as expected"), || {
             let answer = it.json(&format!("exec {router} switchback show {subject}"))?;
-            ensure!(!rows(&answer).is_empty() && rows(&answer).iter().all(test), "{answer}");
+            ensure!(all_pass(&answer, test), "{answer}");
             Ok(true)
         })
     };

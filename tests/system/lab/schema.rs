@@ -1,31 +1,15 @@
 //! What `lab init` writes, against containerlab's own schema and other people's topologies.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::fs;
+use std::path::Path;
 use std::process::Command;
-use std::{env, fs};
 
 use anyhow::Result;
 use switchback_lab::clab::ALL_EXAMPLES;
 
-use super::{Scratch, frr, succeed};
-use crate::common::{assert_mentions, complaint};
-
-/// A folder of the reference data, unless there is none.
-fn reference(folder: &str) -> Option<PathBuf> {
-    let data = env::var_os("SWITCHBACK_REFERENCE_DATA");
-    if data.is_none() {
-        eprintln!("skipped: SWITCHBACK_REFERENCE_DATA is not set");
-    }
-    Some(Path::new(&data?).join(folder))
-}
-
-fn files(folder: &Path, suffix: &str) -> Result<Vec<PathBuf>> {
-    let mut paths = fs::read_dir(folder)?.map(|it| Ok(it?.path())).collect::<Result<Vec<_>>>()?;
-    paths.retain(|path| path.to_string_lossy().ends_with(suffix));
-    paths.sort();
-    Ok(paths)
-}
+use super::{Scratch, frr};
+use crate::common::{assert_mentions, complaint, files, reference, succeed};
 
 /// The places where the schema refuses a file.
 fn departures(containerlab: &Path, file: &Path) -> Result<Vec<String>> {
@@ -45,7 +29,7 @@ fn init(containerlab: &Path, source: &Path, options: &[&str]) -> Result<(String,
 
 #[test]
 fn the_examples_and_the_labs_made_from_graphs_and_frr_labs_fit_the_schema() -> Result<()> {
-    let Some(containerlab) = reference("containerlab") else { return Ok(()) };
+    let Some(containerlab) = reference("containerlab")? else { return Ok(()) };
     let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("topology/tests/topology/samples");
     let examples = ALL_EXAMPLES.iter().map(|(name, _)| format!("example:{name}").into());
     for source in examples.chain(["ring.json", "ring.graphml"].map(|name| samples.join(name))) {
@@ -62,7 +46,7 @@ fn the_examples_and_the_labs_made_from_graphs_and_frr_labs_fit_the_schema() -> R
 
 #[test]
 fn in_every_reference_topology_other_kinds_are_named_and_replaced_or_kept() -> Result<()> {
-    let Some(containerlab) = reference("containerlab") else { return Ok(()) };
+    let Some(containerlab) = reference("containerlab")? else { return Ok(()) };
     let mut foreign = BTreeMap::from([
         ("containerlab-test-link-vars-ip.clab.yml", &["n1", "n2", "n3"][..]),
         ("ospfwatcher-ospf01.clab.yml", &["br-dr"]),

@@ -7,6 +7,7 @@ use serde_json::Value;
 use switchback_lab::{Cut, Frr, Lab, Network, wait_until};
 
 use super::*;
+use crate::common::has_packet;
 
 type Labels = BTreeMap<String, u64>;
 
@@ -276,7 +277,7 @@ fn explicit_null_and_filters_change_on_a_running_session() -> Result<()> {
     let capture = pair.lab.capture("r1", "r2")?;
     wait_until("traffic goes to FRR under label 0", || {
         pair.lab.node("h1")?.shell("ping -c 1 -W 0.1 10.1.2.2 || true")?;
-        Ok(!capture.so_far().fields("mpls.label == 0 && icmp", &["frame.number"])?.is_empty())
+        has_packet(capture.so_far(), "mpls.label == 0 && icmp")
     })?;
     expect_no_session_lost(&pair.lab, "r1")
 }

@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use serde_json::Value;
 use switchback_lab::{Lab, Network, wait_until};
 
-use crate::common::{BINARY, metric, rows};
+use crate::common::{self, BINARY, metric, rows};
 
 /// Turns LDP on between the routers. They get no topology, so their routes are the test's.
 fn ldp_only(network: &mut Network) -> Result<()> {
@@ -94,6 +94,5 @@ fn wait_for_kernel_count(lab: &Lab, router: &str, counter: &str) -> Result<()> {
 }
 
 fn reload(lab: &mut Lab, router: &str, settings: &str) -> Result<()> {
-    lab.reconfigure(|network| network.configure(router, settings).map(drop))?;
-    lab.cli(router, "reload").map(drop)
+    common::reload(lab, router, |network| network.configure(router, settings))
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use switchback_lab::{Capture, Cut, Lab, Network, wait_until};
 
 use super::*;
-use crate::common::bulk_tcp;
+use crate::common::{bulk_tcp, has_packet};
 
 const PACE: Duration = Duration::from_millis(2);
 /// The subnet of the second host that a network names.
@@ -269,6 +269,6 @@ fn an_lsp_over_a_tunnel_inherits_its_protection() -> Result<()> {
     lab.wait_for("r1", "tunnels", |tunnels| tunnels[0]["active"] == "backup")?;
     traffic.finish()?;
     let labelled = format!("mpls.label == {inner} && ip.dst == 10.1.2.2");
-    assert!(!capture.finish()?.fields(&labelled, &["frame.number"])?.is_empty());
+    assert!(has_packet(&capture.finish()?, &labelled)?);
     expect_no_session_lost(&lab, "r1")
 }
