@@ -34,10 +34,11 @@ image: build
 	@scripts/prepare $(IMAGE_PACKAGES)
 	$(SUDO) scripts/image target/release/switchback switchback:latest
 
+# Clippy links nothing, so the fuzzer's `main` is checked without compiling libFuzzer's C++.
 test:
 	@scripts/prepare $(TEST_PACKAGES)
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets -- -D warnings
+	CUSTOM_LIBFUZZER_PATH=/dev/null cargo clippy --workspace --all-targets --all-features -- -D warnings
 	cargo check --workspace
 	cargo $(AS_ROOT) test --workspace --no-fail-fast
 
