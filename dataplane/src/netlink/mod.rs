@@ -9,6 +9,7 @@ pub(crate) mod filters;
 pub(crate) mod links;
 pub(crate) mod neighbors;
 mod own_routes;
+mod route_message;
 mod routes;
 pub(crate) mod socket;
 

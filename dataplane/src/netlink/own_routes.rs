@@ -14,7 +14,7 @@ use netlink_packet_route::route::{
 use socket2::SockFilter;
 use switchback_mpls::{InterfaceId, NextHop};
 
-use super::routes::Parsed;
+use super::route_message::Parsed;
 use super::socket::{Netlink, family, tolerate};
 use crate::error::{Doing, Result};
 
@@ -80,7 +80,8 @@ impl OwnRoutes {
         let mut prefixes = BTreeSet::new();
         let dumped = self.0.dump(GetRoute(RouteMessage::default()), |message| {
             let route = Parsed::new(message.body);
-            let ours = route.filter(|it| it.protocol == ROUTE_PROTOCOL && it.metric == METRIC);
+            let ours = route
+                .filter(|it| it.is_unicast && (it.protocol, it.metric) == (ROUTE_PROTOCOL, METRIC));
             prefixes.extend(ours.map(|route| route.prefix));
         });
         dumped.doing("read the routes").map(|()| prefixes)

@@ -4,9 +4,9 @@
 //! object goes, and reports some changes to a multipath route only in part. In those cases, as
 //! after an overrun, the table is read again and compared with our copy.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::ops::Bound;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -20,7 +20,8 @@ use socket2::SockRef;
 use switchback_mpls::InterfaceId;
 
 use super::links::{self, index_in, state_in};
-use super::own_routes::{LAST_RESORT, ROUTE_PROTOCOL, steering_filter};
+use super::own_routes::steering_filter;
+use super::route_message::Parsed;
 use super::socket::{
     DUMP_ATTEMPTS, Message, Netlink, Taken, address, attribute, encode, number, tolerate,
 };
@@ -30,12 +31,10 @@ use crate::error::{Doing, Result};
 /// How many notifications one step takes, and how many routes it checks for having gone.
 const STEP: usize = 512;
 
-const ROUTE_HEADER: usize = 12;
-const RTA_VIA: u16 = 18;
-const RTA_NH_ID: u16 = 30;
-/// RTNH_F_DEAD and RTNH_F_LINKDOWN.
-const UNUSABLE: u8 = 1 | 16;
+/// In place of a set of gateways: a blackhole or the like, which hides the prefix's worse routes.
+const NOWHERE: u32 = u32::MAX;
 
+const RTA_NH_ID: u16 = 30;
 const RTNLGRP_NEXTHOP: u32 = 32;
 const RTM_NEWNEXTHOP: u16 = 104;
 const RTM_DELNEXTHOP: u16 = 105;
@@ -88,6 +87,8 @@ enum Stage {
 struct Table {
     /// By prefix and metric: an index into `sets`, and the dump that last saw the route.
     routes: BTreeMap<(IpNetwork, u32), (u32, u8)>,
+    /// The keys that the kernel may have a second route for, behind the one that we hold.
+    twins: BTreeSet<(IpNetwork, u32)>,
     /// Routes are many and their sets of gateways few.
     sets: Vec<Arc<[Gateway]>>,
     /// Each set's index, and the dump that last saw it.
@@ -188,9 +189,12 @@ impl Table {
                     libc::RTM_NEWROUTE if known.is_none() || flags & NLM_F_REPLACE != 0 => {
                         self.put(key, Some(set), changed);
                     }
-                    libc::RTM_DELROUTE if known == Some(set) => self.put(key, None, changed),
+                    libc::RTM_NEWROUTE if known == Some(set) => _ = self.twins.insert(key),
+                    libc::RTM_DELROUTE if known == Some(set) && !self.twins.contains(&key) => {
+                        self.put(key, None, changed);
+                    }
                     libc::RTM_DELROUTE if known.is_none() => {}
-                    _ => self.in_step = known == Some(set),
+                    _ => self.in_step = false,
                 }
             }
             libc::RTM_NEWLINK => {
@@ -220,6 +224,7 @@ impl Table {
         links::get(netlink, LOOPBACK)?;
 
         self.objects.clear();
+        self.twins.clear();
         let mut request = [0; 16 + NEXTHOP_HEADER];
         let mut header = NetlinkBuffer::new(&mut request[..]);
         header.set_length(16 + NEXTHOP_HEADER as u32);
@@ -238,6 +243,8 @@ impl Table {
         if self.routes.get(&key).is_none_or(|&(_, seen)| seen != self.generation) {
             let set = self.set_of(&route);
             self.put(key, Some(set), changed);
+        } else {
+            self.twins.insert(key);
         }
     }
 
@@ -274,10 +281,14 @@ impl Table {
     fn best(&self, prefix: IpNetwork) -> Option<u32> {
         let mut sets =
             self.routes.range((prefix, 0)..=(prefix, u32::MAX)).map(|(_, &(set, _))| set);
-        sets.find(|&set| !self.sets[set as usize].is_empty())
+        sets.find(|&set| set == NOWHERE || !self.sets[set as usize].is_empty())
+            .filter(|&set| set != NOWHERE)
     }
 
     fn set_of(&mut self, route: &Parsed<'_>) -> u32 {
+        if !route.is_unicast {
+            return NOWHERE;
+        }
         let mut gateways = route.gateways();
         // With `nexthop_compat_mode` off, a route only names its nexthop object.
         if let (None, None, Some(id)) =
@@ -303,91 +314,6 @@ impl Table {
         self.sets[index as usize] = gateways.into();
         self.indexes.insert(self.sets[index as usize].clone(), (index, self.generation));
         index
-    }
-}
-
-/// A unicast route of the main table.
-pub(crate) struct Parsed<'a> {
-    pub(crate) prefix: IpNetwork,
-    pub(crate) metric: u32,
-    pub(crate) protocol: u8,
-    body: &'a [u8],
-}
-
-impl<'a> Parsed<'a> {
-    pub(crate) fn new(body: &'a [u8]) -> Option<Self> {
-        let [
-            family,
-            length,
-            0,
-            0,
-            libc::RT_TABLE_MAIN,
-            protocol,
-            _,
-            libc::RTN_UNICAST,
-            _,
-            _,
-            _,
-            _,
-            ..,
-        ] = *body
-        else {
-            return None;
-        };
-        let everywhere = match family.into() {
-            libc::AF_INET => Ipv4Addr::UNSPECIFIED.into(),
-            libc::AF_INET6 => Ipv6Addr::UNSPECIFIED.into(),
-            _ => return None,
-        };
-        let find = |kind| attribute(body, ROUTE_HEADER, kind);
-        let destination = find(libc::RTA_DST).map_or(Some(everywhere), address)?;
-        let metric = find(libc::RTA_PRIORITY).and_then(number).unwrap_or(0);
-        Some(Self { prefix: IpNetwork::new(destination, length).ok()?, metric, protocol, body })
-    }
-
-    /// False for what is no way to another network: a link's own IPv6 prefix, a cached exception,
-    /// or the route that only draws this router's packets to a tunnel.
-    fn counts(&self) -> bool {
-        let is_steering = self.protocol == ROUTE_PROTOCOL && self.metric == LAST_RESORT;
-        let is_link_local =
-            matches!(self.prefix.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local());
-        !is_steering && !is_link_local && self.flags() & libc::RTM_F_CLONED == 0
-    }
-
-    fn flags(&self) -> u32 {
-        number(&self.body[8..]).unwrap_or(0)
-    }
-
-    fn find(&self, kind: u16) -> Option<&'a [u8]> {
-        attribute(self.body, ROUTE_HEADER, kind)
-    }
-
-    fn gateways(&self) -> Vec<Gateway> {
-        let gateway = |flags: u8, interface: Option<u32>, attributes: &[u8]| {
-            let via = || attribute(attributes, 0, RTA_VIA)?.get(2..);
-            let address =
-                attribute(attributes, 0, libc::RTA_GATEWAY).or_else(via).and_then(address);
-            let interface = InterfaceId(interface.filter(|_| flags & UNUSABLE == 0)?);
-            Some(Gateway { interface, address })
-        };
-        let Some(mut paths) = self.find(libc::RTA_MULTIPATH) else {
-            let interface = self.find(libc::RTA_OIF).and_then(number);
-            return Vec::from_iter(gateway(
-                self.flags() as u8,
-                interface,
-                &self.body[ROUTE_HEADER..],
-            ));
-        };
-        let mut gateways = Vec::new();
-        // Each is a `struct rtnexthop` (length, flags, weight, interface) and its attributes.
-        while let [low, high, flags, ..] = *paths
-            && let length = usize::from(u16::from_ne_bytes([low, high]))
-            && let Some(attributes) = paths.get(8..length)
-        {
-            gateways.extend(gateway(flags, number(&paths[4..]), attributes));
-            paths = paths.get(length.next_multiple_of(4)..).unwrap_or_default();
-        }
-        gateways
     }
 }
 

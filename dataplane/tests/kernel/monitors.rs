@@ -47,9 +47,16 @@ fn the_best_route_is_followed_through_every_kind_of_change() -> Result<()> {
         ("route add $P via 10.2.1.2 metric 20", v4, Some("10.2.1.2")),
         ("route add $P metric 10 nexthop via 10.2.1.2 nexthop via 10.2.2.2", v4, both),
         ("route del $P metric 10", v4, Some("10.2.1.2")),
+        ("route add blackhole $P metric 10", v4, None),
+        ("route del $P metric 10", v4, Some("10.2.1.2")),
+        ("route replace unreachable $P metric 20", v4, None),
+        ("route replace $P via 10.2.2.2 metric 20", v4, Some("10.2.2.2")),
+        ("route append $P via 10.2.1.2 metric 20", v4, Some("10.2.2.2")),
+        ("route del $P via 10.2.2.2", v4, Some("10.2.1.2")),
         ("route add $P via fe80::1 dev eth1", v6, Some("fe80::1")),
         ("route append $P via fe80::2 dev eth2", v6, Some("fe80::1 fe80::2")),
         ("route del $P via fe80::1 dev eth1", v6, Some("fe80::2")),
+        ("route replace blackhole $P", v6, None),
         // As FRR installs them.
         (
             "nexthop add id 1 via 10.2.1.2 dev eth1; ip nexthop add id 2 via 10.2.2.2 dev eth2",
