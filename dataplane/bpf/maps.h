@@ -153,7 +153,7 @@ struct request {
 };
 
 #define ANY_BRANCH 0xFFFF
-/* On packets that the daemon has addressed to a neighbour itself. */
+/* On packets of this router's own that are addressed to a neighbour already. */
 #define MARK_ADDRESSED 0x53420001
 
 #define TABLE(name, kind, key_type, value_type, most, flags) \

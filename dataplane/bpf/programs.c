@@ -78,6 +78,9 @@ int sb_egress(struct __sk_buff *skb)
 	if ((handled & 0xFF00) == HANDLED) {
 		skb->priority = handled & 0xFF;
 		skb->tc_index = 0;
+		/* Under a macvlan or a bridge is another device, whose program would route it again. */
+		if (!skb->ingress_ifindex && is_ip(protocol))
+			skb->mark = MARK_ADDRESSED;
 		return TC_ACT_UNSPEC;
 	}
 	if (skb->mark == MARK_ADDRESSED || skb->vlan_present || !is_ip(protocol))

@@ -97,7 +97,8 @@ impl LinkMonitor {
     ///
     /// The kernel reports at once only for a device that lies on another with a different index, as
     /// most veths do. For the rest, physical ones included, it makes at most one report a second.
-    /// Their carrier is polled, on a thread with the caller's scheduling priority.
+    /// Their carrier is polled, on a thread with the caller's scheduling priority. A VLAN, a macvlan or
+    /// a bridge keeps its own carrier until the device below is reported, so this does not help it.
     pub fn watch_carrier(&mut self, id: InterfaceId) -> Result<()> {
         if self.links.get(&id).is_none_or(|link| link.is_prompt) {
             return Ok(());

@@ -326,3 +326,18 @@ fn labels_are_accepted_on_a_bridge_whose_port_accepts_none() -> Result<()> {
     assert_eq!(ring.drops("r2", DropReason::NotMplsInterface)?, 0);
     Ok(())
 }
+
+#[test]
+fn a_routers_own_packet_leaves_a_macvlan_without_a_label() -> Result<()> {
+    let ring = Ring::new()?;
+    let (r1, hop) = (ring.lab.node("r1")?, ring.next_hop("r1", "r2")?);
+    r1.shell(
+        "ip link add name core link eth1 up type macvlan
+         ip address flush dev eth1; ip address add 10.2.1.1/24 dev core",
+    )?;
+    ring.lab.node("r2")?.shell("ip address add 192.0.2.1/32 dev lo")?;
+    let hop = NextHop { interface: index(r1, "core")?, ..hop };
+    ring.plane("r1").attach(hop.interface, true)?;
+    ring.install("r1", prefix("192.0.2.1/32"), Leg::to_neighbor(Label::IMPLICIT_NULL, hop))?;
+    wait_until("a ping", || ring.pings("r1", "-I 10.2.1.1 192.0.2.1"))
+}
