@@ -19,6 +19,7 @@
 //! ```
 
 mod abi;
+mod attachment;
 mod detour;
 mod error;
 mod housekeeper;
@@ -46,12 +47,13 @@ use switchback_mpls::fib::{Change, Key, Origin};
 use switchback_mpls::forwarder::Probe;
 use switchback_mpls::{Frame, InterfaceId, NextHop};
 
+use self::attachment::Filters;
 use self::error::Doing;
 pub use self::error::{Error, Result};
 use self::housekeeper::Housekeeper;
 use self::netlink::{links, socket::Netlink};
 pub use self::preflight::preflight;
-use self::programs::{Filters, Programs};
+use self::programs::Programs;
 pub use self::punts::{Punts, Queue};
 pub use self::report::{Installed, Row, Statistics};
 use self::sockets::Sockets;

@@ -4,9 +4,10 @@ use std::{fs, thread};
 
 use nix::sched::{CloneFlags, unshare};
 
+use crate::attachment::Filters;
 use crate::error::{Doing, Error, Result};
 use crate::netlink::socket::Netlink;
-use crate::programs::{Filters, Programs};
+use crate::programs::Programs;
 use crate::{Options, detour};
 
 /// With their numbers. CAP_SYS_ADMIN covers CAP_BPF and CAP_PERFMON, and only it lets a restarted

@@ -1,47 +1,34 @@
-//! Loading the eBPF programs, finding an earlier run's, and attaching them.
+//! Loading the eBPF programs, and finding an earlier run's.
 //!
 //! Nothing is pinned, since a container's or `ip netns exec`'s `/sys/fs/bpf` does not last. The
 //! filters keep the programs alive and the programs their maps, so the way back to the tables is
 //! through the filters on the loopback device. A daemon loads its own programs over the tables that
 //! it finds there, so forwarding goes on through an upgrade too.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
 
 use aya::maps::{Map, MapData, MapError, MapInfo};
 use aya::programs::{ProgramFd, ProgramInfo, SchedClassifier, loaded_programs};
 use aya::{Ebpf, EbpfLoader};
-use switchback_mpls::InterfaceId;
 
 use crate::error::{Doing, Error, Result};
-use crate::netlink::filters::{self, Hook, Qdisc};
-use crate::netlink::{links, socket::Netlink};
-use crate::tcx::Tcx;
-use crate::{LOOPBACK, Options, detour};
+use crate::netlink::filters::Hook;
+use crate::netlink::socket::Netlink;
+use crate::{LOOPBACK, Options};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 /// The number is that of the tables' layout. Tables under another are not taken over.
-const FILTER_NAME: &str = "switchback-layout-1";
+pub(crate) const FILTER_NAME: &str = "switchback-layout-1";
 /// In the order of [`Hook::ANCHORS`].
 pub(crate) const NAMES: [&str; 3] = ["sb_ingress", "sb_egress", "sb_inject"];
 
 /// The loaded programs.
 #[derive(Debug)]
 pub(crate) struct Programs {
-    fds: Vec<ProgramFd>,
+    pub(crate) fds: Vec<ProgramFd>,
     maps: HashMap<String, u32>,
-}
-
-/// The programs, and the filters that run them.
-#[derive(Debug)]
-pub(crate) struct Filters {
-    pub(crate) netlink: Netlink,
-    programs: Programs,
-    /// Where we added the qdisc, and so may remove it.
-    own_qdiscs: BTreeSet<InterfaceId>,
-    tcx: Tcx,
-    uses_tcx: bool,
 }
 
 impl Programs {
@@ -119,101 +106,6 @@ impl Programs {
 
     fn map_id(&self, name: &str) -> Result<u32> {
         self.maps.get(name).copied().ok_or(Error::NotFound("an eBPF map is missing"))
-    }
-}
-
-impl Filters {
-    /// Anchors the programs. Unless their tables are `inherited`, what an earlier run left goes first.
-    pub(crate) fn new(
-        netlink: Netlink,
-        programs: Programs,
-        inherited: bool,
-        uses_tcx: bool,
-    ) -> Result<Self> {
-        let tcx = Tcx::open().doing("open the network namespace")?;
-        let mut filters = Self { netlink, programs, own_qdiscs: BTreeSet::new(), tcx, uses_tcx };
-        if !inherited {
-            filters.remove_all()?;
-        }
-        let anchor = |filters: &mut Self| {
-            if filters.ensure_qdisc(LOOPBACK)? == Qdisc::IngressOnly {
-                return Err(io::Error::other("lo has an `ingress` qdisc in the way of `clsact`"));
-            }
-            (0..)
-                .zip(Hook::ANCHORS)
-                .try_for_each(|(index, hook)| filters.add(LOOPBACK, hook, index))
-        };
-        anchor(&mut filters).map_err(|error| {
-            let needs = "CONFIG_NET_SCH_INGRESS and CONFIG_NET_CLS_BPF, or their modules";
-            Error::unsupported("attach a tc filter", needs, &error)
-        })?;
-        Ok(filters)
-    }
-
-    pub(crate) fn programs(&self) -> &Programs {
-        &self.programs
-    }
-
-    /// An earlier run may have attached in the other way, which is undone once this one works.
-    pub(crate) fn attach(&mut self, id: InterfaceId) -> io::Result<()> {
-        if self.uses_tcx && self.tcx.attach(id, &self.programs.fds)? {
-            return self.remove_filters(id);
-        }
-        if std::mem::take(&mut self.uses_tcx) {
-            tracing::warn!("this kernel has no tcx, which came with Linux 6.6: using tc filters");
-        }
-        self.add_filters(id)?;
-        self.tcx.detach(id)
-    }
-
-    pub(crate) fn detach(&mut self, id: InterfaceId) -> io::Result<()> {
-        self.remove_filters(id)?;
-        self.tcx.detach(id)
-    }
-
-    fn add_filters(&mut self, id: InterfaceId) -> io::Result<()> {
-        let qdisc = self.ensure_qdisc(id)?;
-        self.add(id, Hook::INGRESS, 0)?;
-        if qdisc == Qdisc::IngressOnly {
-            tracing::warn!(
-                interface = %id,
-                "an `ingress` qdisc is in the way of `clsact`: this router's own packets will not \
-                 enter LSPs on their way out of this interface"
-            );
-            return Ok(());
-        }
-        self.add(id, Hook::EGRESS, 1)
-    }
-
-    fn remove_filters(&mut self, id: InterfaceId) -> io::Result<()> {
-        let hooks =
-            if id == LOOPBACK { &Hook::ANCHORS[..] } else { &[Hook::INGRESS, Hook::EGRESS] };
-        hooks.iter().try_for_each(|hook| hook.detach(&mut self.netlink, id))?;
-        if self.own_qdiscs.remove(&id) {
-            filters::remove_qdisc(&mut self.netlink, id)?;
-        }
-        Ok(())
-    }
-
-    /// Removes our filters from every interface, and our veth pair.
-    pub(crate) fn remove_all(&mut self) -> Result<()> {
-        let mut remove = || {
-            detour::remove(&mut self.netlink)?;
-            links::indexes(&mut self.netlink)?.into_iter().rev().try_for_each(|id| self.detach(id))
-        };
-        remove().doing("remove the tc filters")
-    }
-
-    fn ensure_qdisc(&mut self, id: InterfaceId) -> io::Result<Qdisc> {
-        let qdisc = filters::ensure_qdisc(&mut self.netlink, id)?;
-        if qdisc == Qdisc::Added {
-            self.own_qdiscs.insert(id);
-        }
-        Ok(qdisc)
-    }
-
-    fn add(&mut self, id: InterfaceId, hook: Hook, program: usize) -> io::Result<()> {
-        hook.attach(&mut self.netlink, id, self.programs.fds[program].as_fd(), FILTER_NAME)
     }
 }
 
