@@ -20,7 +20,7 @@ pub(crate) use listener::Listener;
 pub use ping::Echo;
 pub use protect::Order;
 pub use request::{Name, Request, RsvpSubject, Subject};
-pub(crate) use rows::Pages;
+pub(crate) use rows::{Pages, selector_rows};
 use serde::{Deserialize, Serialize};
 pub(crate) use tunnel::{Edits, Undone};
 pub use tunnel::{NewTunnel, TunnelEdit};

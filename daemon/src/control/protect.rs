@@ -4,10 +4,10 @@ use anyhow::Result;
 use clap::Args;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use serde::{Deserialize, Serialize};
-use switchback_router::{Command, Router};
+use switchback_router::Command;
 
 use super::Name;
-use super::rows::Rows;
+use super::rows::{Rows, selector_rows};
 use crate::shared::Shared;
 
 const COMMANDS: [(&str, &str); 5] = [
@@ -36,5 +36,5 @@ fn command() -> impl TypedValueParser<Value = Command> {
 /// Carries the order out, and answers with the selector as it then stands.
 pub(super) async fn execute(shared: &Shared, order: Order, rows: &mut Rows) -> Result<()> {
     shared.step(|router, now| router.protect(now, &order.tunnel, order.command))?;
-    rows.only(Name { name: Some(order.tunnel) }).send(shared.read(Router::selector_rows)).await
+    rows.only(Name { name: Some(order.tunnel) }).send(selector_rows(shared).await).await
 }

@@ -4,6 +4,7 @@ use anyhow::{Result, anyhow};
 use serde::Serialize;
 use serde_json::Value;
 use switchback_router::Router;
+use switchback_router::show::{SelectorCursor, SelectorRow};
 use tokio::io::{AsyncWriteExt, BufWriter};
 use tokio::net::unix::OwnedWriteHalf;
 
@@ -40,6 +41,19 @@ where
         self.last = Some(page.last()?.clone());
         Some(page)
     }
+}
+
+/// Every Y.1720 selector, read in pages.
+pub(crate) async fn selector_rows(shared: &Shared) -> Vec<SelectorRow> {
+    let mut pages = Pages::new(shared, |router, last: Option<&(SelectorCursor, SelectorRow)>| {
+        Box::new(router.selectors(last.map(|last| last.0).unwrap_or_default()))
+    });
+    let mut rows = Vec::new();
+    while let Some(page) = pages.next().await {
+        rows.extend(page.into_iter().map(|(_, row)| row));
+    }
+    SelectorRow::sort(&mut rows);
+    rows
 }
 
 /// An answer being written.

@@ -10,7 +10,7 @@ use switchback_router::show::{LspRow, TunnelRow};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 
-use super::rows::Rows;
+use super::rows::{Rows, selector_rows};
 use super::{Name, Pages, RsvpSubject, Subject};
 use crate::daemon::Daemon;
 use crate::shared::Shared;
@@ -24,7 +24,7 @@ pub(super) async fn show(daemon: &Daemon, subject: Subject, rows: &mut Rows) -> 
         Subject::Lsps(name) => lsps(shared, name, rows).await,
         Subject::Backups(name) => rows.only(name).send(shared.read(Router::backup_rows)).await,
         Subject::Protection(name) => {
-            rows.only(name).send(shared.read(Router::selector_rows)).await?;
+            rows.only(name).send(selector_rows(shared).await).await?;
             rows.send(shared.read(|it| it.group_rows(now))).await
         }
         Subject::Capacity(name) => rows.only(name).send(shared.read(Router::capacity_rows)).await,

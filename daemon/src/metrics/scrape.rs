@@ -11,7 +11,7 @@ use switchback_router::Router;
 use switchback_router::show::{Active, State, TunnelRow};
 
 use super::{label, register};
-use crate::control::Pages;
+use crate::control::{Pages, selector_rows};
 use crate::ldp::Ldp;
 use crate::logging;
 use crate::shared::Shared;
@@ -22,7 +22,7 @@ const NAMED_TUNNELS: usize = 100;
 pub(crate) async fn text(shared: &Shared, ldp: &Ldp) -> Result<String> {
     let scrape = Scrape(Registry::new());
     tunnels(&scrape, shared).await?;
-    network(&scrape, shared)?;
+    network(&scrape, shared).await?;
     rsvp(&scrape, shared)?;
     super::ldp::scrape(&scrape, ldp)?;
     detection(&scrape, shared)?;
@@ -119,7 +119,7 @@ fn traffic(scrape: &Scrape, shared: &Shared, tunnels: &[TunnelRow]) -> Result<()
     scrape.add("tunnel_bytes_total", "Their size on arrival.", ["tunnel"], bytes)
 }
 
-fn network(scrape: &Scrape, shared: &Shared) -> Result<()> {
+async fn network(scrape: &Scrape, shared: &Shared) -> Result<()> {
     let backups = shared.read(Router::backup_rows);
     let states =
         backups.iter().map(|it| if it.in_use { "in-use".into() } else { label(&it.state) });
@@ -131,7 +131,7 @@ fn network(scrape: &Scrape, shared: &Shared) -> Result<()> {
     )?;
     let sharing = backups.iter().map(|it| u64::from(it.lsps)).sum();
     scrape.add("backup_shares", "The working LSPs on each backup, summed.", [], [([], sharing)])?;
-    let selectors = shared.read(Router::selector_rows);
+    let selectors = selector_rows(shared).await;
     let samples = selectors.iter().map(|it| ([label(&it.request), label(&it.selected)], 1));
     scrape.add("selectors", "Y.1720 selectors.", ["request", "selected"], samples)?;
     let states = shared.read(Router::link_rows).into_iter().map(|link| label(&link.state));

@@ -11,7 +11,7 @@ mod tunnels;
 
 pub use lsps::{HistoryRow, LspDetail, LspRow};
 pub use network::{CapacityRow, LinkRow};
-pub use recovery::{BackupRow, GroupRow, SelectorRow};
+pub use recovery::{BackupRow, GroupRow, SelectorCursor, SelectorRow};
 pub use rsvp::{RsvpCounterRow, RsvpNeighborRow};
 use serde::Serialize;
 pub use tunnels::TunnelRow;

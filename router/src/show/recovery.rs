@@ -1,12 +1,14 @@
 //! `show backups` and `show protection`.
 
+use std::ops::Bound::{Excluded, Unbounded};
 use std::time::Instant;
 
 use serde::Serialize;
-use switchback_mpls::fib::GroupId;
+use switchback_mpls::fib::{GroupId, TunnelId};
 use switchback_mpls::{Bandwidth, Label};
 use switchback_recovery::selector::{Request, Side};
 use switchback_rsvp_te::Role;
+use switchback_rsvp_te::packet::Session;
 
 use super::{Active, State};
 use crate::Router;
@@ -79,9 +81,35 @@ pub struct SelectorRow {
     pub protection_lsp: State,
 }
 
+/// How far a listing of selectors has got.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct SelectorCursor {
+    head: Option<TunnelId>,
+    /// Once this is set, the heads are done.
+    tail: Option<Session>,
+}
+
+impl SelectorRow {
+    /// Puts the selectors at heads first, and then those at tails, each by name.
+    pub fn sort(rows: &mut [Self]) {
+        let is_tail = |row: &Self| row.role != Role::Head;
+        rows.sort_by(|a, b| (is_tail(a), &a.tunnel).cmp(&(is_tail(b), &b.tunnel)));
+    }
+}
+
 impl Router {
     /// The selectors at the head of this router's tunnels, and then those at their tails.
     pub fn selector_rows(&self) -> Vec<SelectorRow> {
+        let mut rows = Vec::from_iter(self.selectors(SelectorCursor::default()).map(|it| it.1));
+        SelectorRow::sort(&mut rows);
+        rows
+    }
+
+    /// The same a few at a time, unsorted. Each comes with the cursor that gives those after it.
+    pub fn selectors(
+        &self,
+        after: SelectorCursor,
+    ) -> impl Iterator<Item = (SelectorCursor, SelectorRow)> {
         let row = |name: &String, protection, role, status: Status| SelectorRow {
             tunnel: name.clone(),
             protection,
@@ -91,17 +119,17 @@ impl Router {
             working_lsp: State::of(!status.failed[0]),
             protection_lsp: State::of(!status.failed[1]),
         };
-        let mut pairs: Vec<_> = self.tunnels.pairs().collect();
-        pairs.sort_by_key(|pair| &pair.config.name);
-        let heads = pairs
-            .into_iter()
-            .map(|pair| row(&pair.config.name, pair.config.protection, Role::Head, pair.status));
-        let sinks = self.sinks.by_session.values();
-        heads
-            .chain(sinks.filter_map(|sink| {
-                Some(row(&sink.name, Protection::OnePlusOne, Role::Tail, sink.selector_status()?))
-            }))
-            .collect()
+        let pairs = self.tunnels.pairs(after.head.map_or(Unbounded, Excluded));
+        let heads = pairs.take_while(move |_| after.tail.is_none()).map(move |(id, pair)| {
+            let row = row(&pair.config.name, pair.config.protection, Role::Head, pair.status);
+            (SelectorCursor { head: Some(id), tail: None }, row)
+        });
+        let sinks =
+            self.sinks.by_session.range((after.tail.map_or(Unbounded, Excluded), Unbounded));
+        heads.chain(sinks.filter_map(move |(&session, sink)| {
+            let row = row(&sink.name, Protection::OnePlusOne, Role::Tail, sink.selector_status()?);
+            Some((SelectorCursor { head: None, tail: Some(session) }, row))
+        }))
     }
 
     /// The backups that branch here.

@@ -3,6 +3,7 @@
 //! Each of such a tunnel's LSPs is a [`Tunnel`] of its own, with its own entry, probes, retries and
 //! make-before-break. The pair ties them together: its entry leads into one of them, or into both.
 
+use std::ops::Bound;
 use std::time::{Duration, Instant};
 
 use rand::RngExt;
@@ -74,8 +75,8 @@ impl Tunnels {
         self.pairs.get(&id).map(Box::as_ref)
     }
 
-    pub(crate) fn pairs(&self) -> impl Iterator<Item = &Pair> {
-        self.pairs.values().map(Box::as_ref)
+    pub(crate) fn pairs(&self, from: Bound<TunnelId>) -> impl Iterator<Item = (TunnelId, &Pair)> {
+        self.pairs.range((from, Bound::Unbounded)).map(|(&id, pair)| (id, &**pair))
     }
 
     /// One side's LSP, while it is up.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use switchback_mpls::InterfaceId;
 use switchback_router::Command::*;
 use switchback_router::EventKind::*;
-use switchback_router::show::{Active, State};
+use switchback_router::show::{Active, SelectorCursor, SelectorRow, State};
 use switchback_rsvp_te::packet::{Class, Message, MessageType, Object, Protection};
 use switchback_rsvp_te::{Datagram, Transmit};
 use switchback_sim::harness::{Cut, Fate};
@@ -502,4 +502,19 @@ fn a_pair_that_is_added_again_while_it_is_being_removed_comes_up_whole() {
     net.run(secs(20));
     assert!(net.tunnel('A', 1).protected);
     assert_eq!([1, 2].map(|number| net.path('A', number)), ["ABC", "ADC"]);
+}
+
+#[test]
+fn selectors_read_one_at_a_time_are_those_read_at_once() {
+    let pair = |number, to, scheme| tunnel(number, to, &format!("protection = '{scheme}'"));
+    let net = Net::new("AB BC CA", 1).up(&[
+        ('A', pair(4, 'C', "1:1") + &pair(3, 'C', "1+1")),
+        ('C', pair(2, 'A', "1+1") + &pair(5, 'A', "packet-1+1") + &pair(1, 'A', "1+1")),
+    ]);
+    let next = |cursor| net.at('A').selectors(cursor).next();
+    let steps = std::iter::successors(next(SelectorCursor::default()), |(cursor, _)| next(*cursor));
+    let mut rows = Vec::from_iter(steps.take(9).map(|(_, row)| row));
+    SelectorRow::sort(&mut rows);
+    assert_eq!(Vec::from_iter(rows.iter().map(|row| &row.tunnel)), ["t3", "t4", "t1", "t2"]);
+    assert_eq!(rows, net.at('A').selector_rows());
 }
