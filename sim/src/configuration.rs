@@ -9,7 +9,7 @@ use toml::{Table, Value, toml};
 use crate::harness::Harness;
 
 /// The keys of a tunnel that mean the same under every scheme.
-const COMMON_KEYS: [&str; 10] = [
+const COMMON_KEYS: [&str; 12] = [
     "name",
     "to",
     "bandwidth",
@@ -20,7 +20,17 @@ const COMMON_KEYS: [&str; 10] = [
     "exclude-any",
     "include-any",
     "include-all",
+    "reoptimize",
+    "treatment",
 ];
+
+/// Gives a tunnel a scheme. If that is a change, the keys of the old one go.
+pub(crate) fn set_scheme(tunnel: &mut Table, scheme: &str) {
+    if tunnel.get("protection").and_then(Value::as_str) != Some(scheme) {
+        tunnel.retain(|key, _| COMMON_KEYS.contains(&key));
+        tunnel.insert("protection".into(), scheme.into());
+    }
+}
 
 /// The tables of an array such as `[[tunnel]]`.
 pub(crate) fn entries<'a>(file: &'a Table, key: &str) -> impl Iterator<Item = &'a Table> + use<'a> {
@@ -59,11 +69,8 @@ pub(crate) fn files(
             configured.get(&(*from, name.as_str())).copied().cloned().unwrap_or_default();
         let (name, to, bandwidth) = (name.as_str(), to.to_string(), bandwidth.to_string());
         tunnel.extend(toml! { name = name to = to bandwidth = bandwidth });
-        if let Some(scheme) =
-            scheme.filter(|&new| tunnel.get("protection").and_then(Value::as_str) != Some(new))
-        {
-            tunnel.retain(|key, _| COMMON_KEYS.contains(&key));
-            tunnel.insert("protection".into(), scheme.into());
+        if let Some(scheme) = scheme {
+            set_scheme(&mut tunnel, scheme);
         }
         finish(index, &mut tunnel);
         tunnels.entry(*from).or_default().push(tunnel);

@@ -2,6 +2,8 @@
 #![allow(clippy::unwrap_used)]
 
 use serde_json::json;
+use switchback_mpls::Model;
+use switchback_router::config::Config;
 use switchback_sim::plan::{Options, Plan};
 use switchback_topology::document::Document;
 use switchback_topology::import::Network;
@@ -63,4 +65,16 @@ fn a_router_named_like_anothers_id_is_written_by_its_own_id() {
         "demands": [{"source": 0, "target": 2, "bandwidth": 10}]}"#;
     let (network, plan) = plan_of(text);
     assert_eq!(json!(tunnel(&network, &plan)["via"]), json!(["10.255.0.2", "c"]));
+}
+
+#[test]
+fn a_labs_tunnel_that_gets_no_backup_loses_the_keys_of_its_scheme_and_keeps_its_treatment() {
+    let (mut network, mut plan) = planned();
+    let mut file: Table = plan.files(&network)["a.toml"].parse().unwrap();
+    let keys = toml::toml! { wait-to-restore = "5s" treatment = { model = "pipe" } };
+    file["tunnel"][0].as_table_mut().unwrap().extend(keys);
+    network.configurations.insert(network.demands[0].from, file);
+    plan.lsps[0].backup.clear();
+    let config = Config::parse(&plan.files(&network)["a.toml"], &network.topology).unwrap();
+    assert_eq!(config.tunnels[0].treatment.model, Some(Model::Pipe));
 }

@@ -25,7 +25,7 @@ impl Plan {
                 tunnel.extend((!stops.is_empty()).then(|| (key.into(), stops.into())));
             }
             if lsp.backup.is_empty() {
-                tunnel.insert("protection".into(), "reroute".into());
+                configuration::set_scheme(tunnel, "reroute");
             }
         });
         let mut files = BTreeMap::from([(format!("{TOPOLOGY}.toml"), network.topology_file())]);
