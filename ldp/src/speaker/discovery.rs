@@ -332,9 +332,8 @@ impl Speaker {
         let (hold_time, config) = (self.own_hold(target), &self.config);
         let Some(beacon) = self.beacons.get_mut(&target) else { return };
         let (destination, flags) = match target {
-            Target::Link(_, AddressFamily::IPV4) if config.gtsm => {
-                (all_routers(target.family()), HelloParameters::GTSM)
-            }
+            // IPv6 needs no offer, but FRR takes that of an IPv4 session from the last Hello of either.
+            Target::Link(_, family) if config.gtsm => (all_routers(family), HelloParameters::GTSM),
             Target::Link(_, family) => (all_routers(family), 0),
             Target::Address(address) if config.targets.contains(&address) => {
                 (address, HelloParameters::TARGETED | HelloParameters::REQUEST)

@@ -1,5 +1,6 @@
 //! Hellos, adjacencies and dual stack.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use switchback_ldp::packet::*;
@@ -157,6 +158,20 @@ fn dual_stack_routers_share_one_ipv6_session_and_tell_link_locals_apart() {
     network.settle();
     assert_eq!(network[1].ingress(fec), [(network[3].local(fec).unwrap(), Via::Neighbor(next))]);
     assert!(network[1].speaker.bindings_of(prefix("fe80::/64")).is_empty());
+}
+
+#[test]
+fn link_hellos_offer_gtsm_in_both_families() {
+    let mut puppet = Puppet::new(|config| dual_stack(1, config));
+    puppet.wait(5.0);
+    let offers = puppet.actions.iter().filter_map(|action| {
+        let Action::SendHello { destination, pdu, .. } = action else { return None };
+        let hello = Pdu::decode(pdu).unwrap().messages.remove(0);
+        let Value::HelloParameters(parameters) = hello.tlvs[0].value else { panic!("{hello:?}") };
+        Some((destination.is_ipv6(), parameters.flags))
+    });
+    let expected = [false, true].map(|is_ipv6| (is_ipv6, HelloParameters::GTSM));
+    assert_eq!(BTreeSet::from_iter(offers), expected.into());
 }
 
 #[test]
