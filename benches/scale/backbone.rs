@@ -73,7 +73,14 @@ pub(crate) fn run() -> Result<()> {
     Ok(())
 }
 
-fn host(router: &str) -> String {
+/// Timers that scores of daemons on one machine can keep to.
+pub(crate) fn slow_down(network: &mut Network) -> Result<()> {
+    network.configure_interfaces("bfd = { interval = '100ms', multiplier = 3 }")?;
+    network.configure_all("recovery = { hold-on = '200ms', wait-to-restore = '200ms' }")?;
+    Ok(())
+}
+
+pub(crate) fn host(router: &str) -> String {
     format!("h-{router}")
 }
 
@@ -85,8 +92,7 @@ fn describe(source: &import::Network) -> Result<(Network, Vec<Demand>)> {
     for router in source.topology.nodes().map(|node| name(node.router_id)) {
         network.host(&host(&router), &router);
     }
-    network.configure_interfaces("bfd = { interval = '100ms', multiplier = 3 }")?;
-    network.configure_all("recovery = { hold-on = '200ms', wait-to-restore = '200ms' }")?;
+    slow_down(&mut network)?;
     let ends = source.demands.iter().map(|demand| [demand.from, demand.to].map(name));
     let demands: Vec<Demand> = (0..).zip(ends).collect();
     for (number, [head, tail]) in &demands {
@@ -96,7 +102,7 @@ fn describe(source: &import::Network) -> Result<(Network, Vec<Demand>)> {
 }
 
 /// Gives every router's tunnels, once all are protected and on their working routes.
-fn wait_until_protected(lab: &Lab) -> Result<Vec<Value>> {
+pub(crate) fn wait_until_protected(lab: &Lab) -> Result<Vec<Value>> {
     let is_ready = |tunnel: &Value| tunnel["protected"] == true && tunnel["active"] == "working";
     let mut tunnels = Vec::new();
     for router in lab.network().routers() {

@@ -6,6 +6,7 @@ mod burst;
 mod common;
 mod hold;
 mod outage;
+mod routers;
 
 use std::time::{Duration, Instant};
 
@@ -21,10 +22,11 @@ const HOSTS: [&str; 2] = ["h1", "h3"];
 const SEGMENT: &str = "protection = 'segment'";
 
 type Part = fn() -> Result<()>;
-const PARTS: [(&str, Part); 4] = [
+const PARTS: [(&str, Part); 5] = [
     ("outage", outage::run),
     ("burst", burst::run),
     ("hold", hold::run),
+    ("routers", routers::run),
     ("backbone", backbone::run),
 ];
 
