@@ -93,7 +93,8 @@ impl<L: Ord + Copy> Pssrm<L> {
         backups.into_iter().filter(|&id| settled.insert(id)).for_each(|id| self.settle(id));
     }
 
-    /// A request was refused. The largest claim on the backup yields, and the rest ask again.
+    /// A request was refused. The largest claim on the backup yields, and the rest ask again. On a
+    /// guaranteed backup, those that have fallen back on it yield before those that it was promised to.
     pub(super) fn shed_claim(&mut self, id: BackupId) {
         let Some(backup) = self.backups.get_mut(&id) else { return };
         let is_claiming = |group: &Group| matches!(group.attempt, Some(Attempt { step: Step::Claiming { slot, .. }, .. }) if group.key.slots[slot].backup == id);
@@ -101,7 +102,12 @@ impl<L: Ord + Copy> Pssrm<L> {
             .claims
             .iter()
             .filter(|(group, _)| self.groups.get(group).is_some_and(is_claiming));
-        let largest = claimants.max_by_key(|&(&group, &claim)| (claim, group));
+        let has_fallen_back = |group| {
+            let attempt = self.groups.get(&group).and_then(|group| group.attempt.as_ref());
+            backup.is_guaranteed() && attempt.is_some_and(|it| it.obstacle != Obstacle::NoBackup)
+        };
+        let largest =
+            claimants.max_by_key(|&(&group, &claim)| (has_fallen_back(group), claim, group));
         if let Some(attempt) =
             largest.and_then(|(group, _)| self.groups.get_mut(group)?.attempt.as_mut())
         {

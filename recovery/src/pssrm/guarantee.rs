@@ -9,7 +9,8 @@ impl<L: Ord + Copy> Pssrm<L> {
     /// The bandwidth that each single failure would send onto a backup.
     ///
     /// A claim beyond that, as when a narrower backup has refused, counts as a need of the failures
-    /// at hand. So each link grants it only beside all that it has promised for them.
+    /// at hand, and of the routers that may yet turn out to have failed. So each link grants it only
+    /// beside all that it has promised for any of them.
     pub fn needs(&self, topology: &Topology, id: BackupId) -> Needs {
         let mut needs = Needs::default();
         let Some(backup) = self.backups.get(&id) else { return needs };
@@ -18,11 +19,13 @@ impl<L: Ord + Copy> Pssrm<L> {
         }
         let claimed = backup.claims.values().copied().sum();
         let claimants = backup.claims.keys().filter_map(|id| self.groups.get(id));
-        let at_hand: Vec<_> = claimants.flat_map(|group| group.risks_at_hand(topology)).collect();
+        let at_hand: Vec<_> =
+            claimants.clone().flat_map(|group| group.risks_at_hand(topology)).collect();
         if at_hand.iter().any(|&risk| needs.get(risk) >= claimed) {
             return needs;
         }
-        needs.covering(&Needs::uniform(at_hand, claimed))
+        let possible = claimants.flat_map(|group| group.routers_in_doubt(topology));
+        needs.covering(&Needs::uniform(at_hand.into_iter().chain(possible), claimed))
     }
 }
 
@@ -40,6 +43,15 @@ impl Group {
             risks.extend(suspects.map(Risk::Router));
         }
         risks
+    }
+
+    /// The routers on its route, other than this one, at an end of a link that is down. The first
+    /// news of a dead router is of one link.
+    fn routers_in_doubt(&self, topology: &Topology) -> Vec<Risk> {
+        let route = &self.key.route;
+        let is_down = |link: usize| route.get(link).is_some_and(|hop| !topology.is_up(hop.link()));
+        let links = (0..route.len()).filter(|&link| is_down(link) || is_down(link + 1));
+        links.map(|link| Risk::Router(topology.to(route[link]).router)).collect()
     }
 
     /// The failures for which a backup is this group's first choice: no nearer router has a segment
