@@ -25,7 +25,7 @@ pub fn describe(object: &Private) -> Option<Value> {
         }
         SINK => json!({ "sink": instruction(Instruction::find(alone)?) }),
         SINK_STATUS => {
-            let Status { selected, request, failed: [working, protection], serial } =
+            let Status { selected, request, failed: [working, protection], serial, .. } =
                 Status::find(alone)?;
             json!({ "sink_status": {
                 "selected": selected, "request": request, "serial": serial,

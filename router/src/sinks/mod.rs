@@ -211,6 +211,7 @@ impl Router {
             request: Request::NoRequest,
             failed: sink.has_defect,
             serial: 0,
+            obeyed: None,
         };
         let (overtaken, mut is_free) = (self.cohorts.overtaken(Member::Sink(session)), false);
         if let Some(selector) = &mut sink.selector {
@@ -232,7 +233,7 @@ impl Router {
                 Some(at) => self.sinks.timers.set(session, at),
                 None => self.sinks.timers.cancel(session),
             }
-            status = Status::of(selector);
+            status = Status { obeyed: Some(sink.command_serial), ..Status::of(selector) };
             is_free = selector.yields_at_once() && failed == [false; 2];
         }
 
@@ -294,7 +295,13 @@ impl Router {
 impl Status {
     pub(crate) fn of(selector: &Selector) -> Self {
         let failed = Side::BOTH.map(|side| selector.has_failed(side));
-        Self { selected: selector.selected(), request: selector.request(), failed, serial: 0 }
+        Self {
+            selected: selector.selected(),
+            request: selector.request(),
+            failed,
+            serial: 0,
+            obeyed: None,
+        }
     }
 }
 

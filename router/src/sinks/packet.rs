@@ -46,7 +46,7 @@ pub(crate) enum Instruction {
 /// In both LSPs' Resvs: the defects that the tail sees and, in 1+1, what its selector is doing.
 ///
 /// ```text
-/// | side (1) | request (1) | failed: 1 working, 2 protection (1) | zero (1) | serial (4) |
+/// | side (1) | request (1) | failed: 1 working, 2 protection (1) | zero (1) | serial (4) | obeyed (4) |
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Status {
@@ -55,6 +55,8 @@ pub(crate) struct Status {
     pub(crate) failed: [bool; 2],
     /// Counts the changes, since a failed LSP keeps an old copy.
     pub(crate) serial: u32,
+    /// In 1+1, the serial number of the last command that was carried out. Older tails omit it.
+    pub(crate) obeyed: Option<u32>,
 }
 
 impl Instruction {
@@ -102,7 +104,9 @@ impl Instruction {
 impl Status {
     pub(crate) fn encode(self) -> Vec<u8> {
         let failed = u8::from(self.failed[0]) | u8::from(self.failed[1]) << 1;
-        [[self.selected as u8, self.request as u8, failed, 0], self.serial.to_be_bytes()].concat()
+        let mut data = vec![self.selected as u8, self.request as u8, failed, 0];
+        [self.serial].into_iter().chain(self.obeyed).for_each(|word| data.put_u32(word));
+        data
     }
 
     pub(crate) fn find(objects: &[Private]) -> Option<Self> {
@@ -113,6 +117,7 @@ impl Status {
             request: *REQUESTS.get(usize::from(request))?,
             failed: [failed & 1 != 0, failed & 2 != 0],
             serial: data.try_get_u32().ok()?,
+            obeyed: data.try_get_u32().ok(),
         })
     }
 }
@@ -135,9 +140,15 @@ mod tests {
             request: Request::SignalFail,
             failed: [true, false],
             serial: 9,
+            obeyed: None,
         };
-        let bytes = vec![1, 3, 1, 0, 0, 0, 0, 9];
-        assert_eq!(status.encode(), bytes);
-        assert_eq!(Status::find(&[Private::new(objects::SINK_STATUS, bytes)]), Some(status));
+        let bytes = [1, 3, 1, 0, 0, 0, 0, 9, 0, 0, 0, 7];
+        for (status, bytes) in
+            [(status, &bytes[..8]), (Status { obeyed: Some(7), ..status }, &bytes)]
+        {
+            assert_eq!(status.encode(), bytes);
+            let object = Private::new(objects::SINK_STATUS, bytes.to_vec());
+            assert_eq!(Status::find(&[object]), Some(status));
+        }
     }
 }

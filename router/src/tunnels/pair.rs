@@ -23,6 +23,8 @@ use crate::{Event, EventKind, Router};
 
 /// What routers may add to a notice's way, by being late to detect a failure or to pass it on.
 const NOTICE_MARGIN: Duration = Duration::from_millis(4);
+/// How long a command may be on its way to a 1+1 tail, with a retransmission.
+const COMMAND_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(crate) struct Pair {
@@ -34,6 +36,8 @@ pub(crate) struct Pair {
     selector: Selector,
     /// In 1+1, the latest command for the tail, and its serial number.
     pub(super) command: (Command, u32),
+    /// When to give it again, while the tail says that it has carried out another.
+    insist_at: Option<Instant>,
     /// What the selector, here or at the tail, last did.
     pub(crate) status: Status,
     /// Whether a BDI tells of a defect on each side.
@@ -67,6 +71,16 @@ pub enum CommandError {
 impl Pair {
     fn leg_into(&self, side: Side) -> Leg {
         Leg { labels: LabelStack::new(), via: Via::Tunnel(self.sides[side as usize]) }
+    }
+
+    /// Gives the command again if the tail has taken another since. A tail that restarts may be
+    /// reminded of an LSP that an earlier run of this router left behind, and of the command on it.
+    fn insist(&mut self, now: Instant, obeyed: Option<u32>) {
+        let other = obeyed.filter(|&serial| serial != self.command.1);
+        self.insist_at = other.map(|_| self.insist_at.unwrap_or(now + COMMAND_TIME));
+        if self.insist_at.take_if(|at| *at <= now).is_some() {
+            self.command.1 = self.command.1.max(other.unwrap_or_default()).saturating_add(1);
+        }
     }
 }
 
@@ -143,6 +157,7 @@ impl Router {
                     sequence: (config.protection == Protection::PacketOnePlusOne)
                         .then(|| self.take_group(Selection::Working)),
                     command: (Command::Clear, 0),
+                    insist_at: None,
                     has_far_defect: [false; 2],
                     is_committed: false,
                     is_denied: false,
@@ -230,7 +245,7 @@ impl Router {
             Protection::PacketOnePlusOne => {
                 let selected =
                     if failed == [true, false] { Side::Protection } else { Side::Working };
-                Status { selected, request: Request::NoRequest, failed, serial: 0 }
+                Status { selected, request: Request::NoRequest, failed, serial: 0, obeyed: None }
             }
             _ => {
                 if let Some(overtaken) = overtaken {
@@ -246,7 +261,9 @@ impl Router {
             }
         };
         let commit_at = self.commit(&mut pair, &routes);
-        match pair.selector.poll_timeout().into_iter().chain(commit_at).min() {
+        pair.insist(self.now, told.and_then(|told| told.obeyed));
+        match [pair.selector.poll_timeout(), commit_at, pair.insist_at].into_iter().flatten().min()
+        {
             Some(at) => self.tunnels.timers.set(Timer::Pair(id), at),
             None => self.tunnels.timers.cancel(Timer::Pair(id)),
         }

@@ -255,6 +255,11 @@ fn schedules_that_once_left_a_pair_unprotected_come_to_rest() {
     [976, 2400, 4580, 5082].into_iter().for_each(suffer_faults);
 }
 
+#[test]
+fn a_forced_switch_on_an_lsp_that_a_rebooted_head_left_behind_does_not_stand() {
+    suffer_faults(4952);
+}
+
 fn suffer_faults(seed: u64) {
     let has_room = seed.is_multiple_of(2);
     let mut run = Run::new(seed, &SCHEMES, if has_room { "1G" } else { "35M" }, 5..=7);
@@ -285,8 +290,8 @@ fn a_guaranteed_lsp_survives_every_single_failure_on_links_that_are_nearly_full(
 }
 
 #[test]
-fn a_schedule_that_once_broke_a_guarantee_keeps_it() {
-    assert!(suffer_single_failures(286) > 0);
+fn schedules_that_once_broke_a_guarantee_keep_it() {
+    assert!([286, 907].into_iter().all(|seed| suffer_single_failures(seed) > 0));
 }
 
 /// Fails and repairs each link and router in turn, and counts the promises that were kept.
