@@ -42,7 +42,7 @@ enum Command {
         /// How the tunnel is protected
         #[arg(long, value_name = "SCHEME", default_value = "segment", value_parser = SCHEMES)]
         protection: String,
-        /// The time between BFD packets; a slow or busy machine needs more
+        /// The time between BFD packets, which the hold-on time follows; a busy machine needs more
         #[arg(long, value_name = "TIME", default_value = "3.3ms", value_parser = bfd_interval::<100>)]
         bfd_interval: Duration,
     },

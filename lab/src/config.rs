@@ -1,10 +1,12 @@
 //! The topology file and each router's configuration.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use toml::{Table, Value, toml};
 
+use crate::timeline::milliseconds;
 use crate::{Network, Port};
 
 pub(crate) const TOPOLOGY_FILE: &str = "topology.toml";
@@ -27,6 +29,18 @@ impl Network {
     pub fn configure_interfaces(&mut self, settings: &str) -> Result<&mut Self> {
         merge(&mut self.interface_settings, settings.parse()?);
         Ok(self)
+    }
+
+    /// Runs BFD between the routers, with a multiplier of 3.
+    pub(crate) fn watch_links(&mut self, interval: Duration) -> Result<&mut Self> {
+        let interval = milliseconds(interval);
+        self.configure_interfaces(&format!("bfd = {{ interval = '{interval}ms', multiplier = 3 }}"))
+    }
+
+    /// Slows recovery for a machine that needs BFD at `interval`: what stalls one stalls the other.
+    pub(crate) fn hold_on_for(&mut self, interval: Duration) -> Result<&mut Self> {
+        let hold_on = (5.0 * milliseconds(interval)).clamp(40.0, 900.0).round();
+        self.configure_all(&format!("recovery.hold-on = '{hold_on}ms'"))
     }
 
     /// Adds a 10 Mbit/s tunnel named `HEAD-TAIL` for the hosts behind `tail`. `settings` adds to

@@ -84,10 +84,7 @@ impl Demo {
     /// Builds the network, starts `binary daemon` on each router and waits for protection.
     pub fn start(binary: &Path, scheme: &str, bfd_interval: Duration) -> Result<Self> {
         let mut network = network(scheme)?;
-        let interval = bfd_interval.as_micros();
-        network.configure_interfaces(&format!(
-            "bfd = {{ interval = '{interval}us', multiplier = 3 }}"
-        ))?;
+        network.watch_links(bfd_interval)?.hold_on_for(bfd_interval)?;
         let mut demo = Self(Lab::build(network)?);
         demo.0.start_all(binary)?;
         demo.0.wait_until_protected(&WORKING)?;

@@ -3,9 +3,11 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::Value;
+use switchback_lab::demo::Demo;
 use switchback_lab::protected::SCHEMES;
 use switchback_lab::{Process, wait_until};
 use tempfile::TempDir;
@@ -46,6 +48,13 @@ fn the_demo_reports_both_failures_and_cleans_up() -> Result<()> {
     let corruptions = rows(&report["corruptions"]).iter().map(|it| it["suppressed"].as_u64());
     assert_eq!(corruptions.collect::<Vec<_>>(), [0, 20, 20].map(Some));
     assert_eq!(names_in(scratch.path())?, [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn slower_bfd_gives_the_demos_recovery_more_time() -> Result<()> {
+    let demo = Demo::start(Path::new(BINARY), "segment", Duration::from_millis(100))?;
+    assert_mentions(&demo.lab().cli("r2", "show config")?, &[r#"hold-on = "500ms""#]);
     Ok(())
 }
 

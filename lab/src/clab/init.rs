@@ -18,7 +18,6 @@ use crate::config::TOPOLOGY_FILE;
 use crate::name::plain_name;
 use crate::protected::quick_return;
 use crate::site::{Cable, Site};
-use crate::timeline::milliseconds;
 
 /// Above so many routers on one machine, BFD is slowed.
 const SMALL: usize = 16;
@@ -152,14 +151,10 @@ fn draft(mut source: Source, options: &Options) -> Result<Draft> {
 
 /// Gives the routers BFD, and puts their sockets where a lab looks for them.
 fn watch(network: &mut Network, chosen: Option<Duration>) -> Result<()> {
-    let usual = if network.routers.len() <= SMALL { 10.0 } else { 100.0 };
-    let interval = chosen.map_or(usual, milliseconds);
-    network
-        .configure_interfaces(&format!("bfd = {{ interval = '{interval}ms', multiplier = 3 }}"))?;
-    if chosen.is_some() {
-        // A machine that stalls BFD stalls recovery too.
-        let hold_on = (5.0 * interval).clamp(40.0, 900.0).round();
-        network.configure_all(&format!("recovery.hold-on = '{hold_on}ms'"))?;
+    let usual = Duration::from_millis(if network.routers.len() <= SMALL { 10 } else { 100 });
+    network.watch_links(chosen.unwrap_or(usual))?;
+    if let Some(interval) = chosen {
+        network.hold_on_for(interval)?;
     }
     network.configure_all(&format!(
         "control-socket = '/run/switchback/control.sock'\nmetrics-listen = '0.0.0.0:{METRICS_PORT}'"
