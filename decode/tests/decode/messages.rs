@@ -126,7 +126,8 @@ fn our_private_objects_are_opened_and_other_vendors_are_not() {
     let notice = Private::new(objects::NOTICE, [vec![0, 0, 0, 1, 0, 0, 0, 0], report].concat());
     let foreign = Private { enterprise: 9, ..notice.clone() };
     let segments = Private::new(objects::SEGMENTS_WANTED, [A, B].concat());
-    let objects = [foreign, notice, segments].map(Object::Private).into();
+    let status = Private::new(objects::SINK_STATUS, vec![0, 0, 0, 0, 0, 0, 0, 5, 0, 0, 0, 3]);
+    let objects = [foreign, notice, segments, status].map(Object::Private).into();
     let notify = Message::new(MessageType::NOTIFY, objects);
     let record = &decode(&pcap(RAW, &[ip(46, &notify.encode())]))[0];
     assert_eq!(record["failed_links"], json!(["10.0.0.2"]));
@@ -134,4 +135,5 @@ fn our_private_objects_are_opened_and_other_vendors_are_not() {
     assert_eq!(objects[0]["private"]["enterprise"], 9);
     assert_eq!(objects[1]["failure_notice"]["reports"][0]["version"]["sequence"], 7);
     assert_eq!(objects[2]["segments_wanted"], json!([{"branch": "10.0.0.1", "merge": "10.0.0.2"}]));
+    assert_eq!(["serial", "obeyed"].map(|key| &objects[3]["sink_status"][key]), [5, 3]);
 }

@@ -25,10 +25,10 @@ pub fn describe(object: &Private) -> Option<Value> {
         }
         SINK => json!({ "sink": instruction(Instruction::find(alone)?) }),
         SINK_STATUS => {
-            let Status { selected, request, failed: [working, protection], serial, .. } =
+            let Status { selected, request, failed: [working, protection], serial, obeyed } =
                 Status::find(alone)?;
             json!({ "sink_status": {
-                "selected": selected, "request": request, "serial": serial,
+                "selected": selected, "request": request, "serial": serial, "obeyed": obeyed,
                 "working_failed": working, "protection_failed": protection,
             }})
         }
