@@ -1,12 +1,12 @@
 //! A daemon in this process, on a host that changes under it. These tests need root.
 
 use std::path::{Path, PathBuf};
-use std::process::{self, Command};
-use std::time::Duration;
-use std::{env, thread};
+use std::process::Command;
 
 use anyhow::ensure;
 use nix::sched::{CloneFlags, unshare};
+use switchback_lab::wait_until;
+use tempfile::TempDir;
 
 use super::*;
 use crate::control::{self, Request, Subject};
@@ -36,39 +36,25 @@ fn with_daemon(setup: &str, test: fn(&Running) -> Result<()>) -> Result<()> {
     // Each test has a thread, and so this namespace, to itself.
     unshare(CloneFlags::CLONE_NEWNET)?;
     shell(&format!("ip link set lo up; ip link add name a type veth peer name b; {setup}"))?;
-    let name = format!("switchback-host-{}-{}", process::id(), nix::unistd::gettid());
-    let folder = env::temp_dir().join(name);
-    fs::create_dir(&folder)?;
-    let (path, running) = (configure(&folder, "")?, Running(folder.clone()));
+    let folder = TempDir::new()?;
+    let (path, running) = (configure(folder.path(), "")?, Running(folder.path().into()));
     let test = move || {
-        wait_until("the start", || Ok(running.ask(&Request::Show(Subject::Metrics)).is_ok()))?;
+        wait_until("it answers", || Ok(running.ask(&Request::Show(Subject::Metrics)).is_ok()))?;
         test(&running)
     };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = tokio::task::LocalSet::new().block_on(&runtime, async {
+    tokio::task::LocalSet::new().block_on(&runtime, async {
         tokio::select! {
             ended = crate::daemon::run(&path) => ended.and(Err(anyhow::anyhow!("it was stopped"))),
             tested = tokio::task::spawn_blocking(test) => tested?,
         }
-    });
-    fs::remove_dir_all(folder)?;
-    outcome
+    })
 }
 
 fn shell(line: &str) -> Result<String> {
     let output = Command::new("sh").args(["-ec", line]).output()?;
     ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8(output.stdout)?)
-}
-
-fn wait_until(what: &str, mut condition: impl FnMut() -> Result<bool>) -> Result<()> {
-    for _ in 0..600 {
-        if condition()? {
-            return Ok(());
-        }
-        thread::sleep(Duration::from_millis(50));
-    }
-    anyhow::bail!("gave up waiting for {what}")
 }
 
 fn is_attached() -> Result<bool> {
@@ -80,9 +66,9 @@ fn an_interface_is_left_alone_while_it_is_a_port_of_a_bridge() -> Result<()> {
     with_daemon("ip link add core type bridge", |_| {
         assert!(is_attached()?);
         shell("ip link set dev a master core")?;
-        wait_until("the filter to go", || Ok(!is_attached()?))?;
+        wait_until("the filter goes", || Ok(!is_attached()?))?;
         shell("ip link set dev a nomaster")?;
-        wait_until("the filter to return", is_attached)
+        wait_until("the filter returns", is_attached)
     })
 }
 
@@ -108,7 +94,7 @@ fn the_carrier_of_an_interface_that_a_reload_adds_is_polled() -> Result<()> {
         };
         assert!(!is_polled()?);
         daemon.reload("[[interface]]\nname = 'core'\nmpls = true")?;
-        wait_until("the thread that polls", is_polled)
+        wait_until("a thread polls", is_polled)
     })
 }
 
