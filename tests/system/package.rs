@@ -68,6 +68,7 @@ fn the_deb_runs_the_demo_and_its_unit_runs_a_router_under_systemd() -> Result<()
     let (report, story) = succeed(&mut demo)?;
     assert_eq!(rows(&serde_json::from_str::<Value>(&report)?["failures"]).len(), 2);
     assert_mentions(&story, &["man1/switchback.1.gz", "completions/switchback", "reverted"]);
+    assert_mentions(&story, &["lab/prometheus/alerts.yml", "ldp/examples/speaker.rs"]);
     run_under_systemd(&package)
 }
 
