@@ -1,6 +1,7 @@
 //! Each protection scheme, and the operator's commands, with real traffic on a four-router ring.
 
 use anyhow::Result;
+use serde_json::json;
 use switchback_lab::protected::quick_return;
 use switchback_lab::{Cut, Lab, Network, Report, wait_until};
 
@@ -161,5 +162,25 @@ fn extra_traffic_is_cut_off_by_a_switch_and_restored_by_the_return() -> Result<(
     lab.cli("r1", "protect r1-r3 clear")?;
     let (normal, extra) = (normal.finish()?, extra.finish()?);
     assert!(normal.lost <= 2 && extra.outage >= PACE * 200, "{normal:?} {extra:?}");
+    Ok(())
+}
+
+#[test]
+fn a_tunnel_leaves_its_backup_for_a_new_route_when_the_repaired_one_has_no_room() -> Result<()> {
+    let mut lab = ring(&[("guaranteed", quick_return("segment") + "guaranteed = true")])?;
+    lab.start_all(BINARY)?;
+    lab.wait_until_protected(&WORKING)?;
+    lab.stop("r2")?;
+    wait_for_all(&lab, "r1", "tunnels", |it| it["active"] == "backup")?;
+
+    let traffic = lab.traffic("source", "sink0", PACE)?;
+    let narrow = "[[interface]]\nname = 'eth2'\nbandwidth = '5M'";
+    lab.reconfigure(|network| network.configure("r2", narrow).map(drop))?;
+    lab.start(BINARY, &["r2"])?;
+    wait_for_all(&lab, "r1", "tunnels", |it| {
+        it["active"] == "working" && it["route"] == json!(["r1", "r4", "r3"])
+    })?;
+    let report = traffic.finish()?;
+    assert!(report.lost <= 2, "{report:?}");
     Ok(())
 }

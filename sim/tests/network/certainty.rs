@@ -222,3 +222,27 @@ fn a_tunnel_that_cannot_leave_its_backup_promises_nothing() {
         assert!(net.tunnel('A', 1).protected, "{:?}", net.tunnel('A', 1));
     }
 }
+
+#[test]
+fn a_claim_that_has_fallen_back_yields_before_a_larger_one_that_was_promised() {
+    let (narrow, wide) = ("{ branch = 'A', merge = 'B' }", "{ branch = 'A', merge = 'C' }");
+    let head = |number, rate, segments| {
+        let keys = format!("bandwidth = '{rate}'; {GUARANTEED}; segments = [{segments}]");
+        ('A', tunnel(number, 'C', &keys))
+    };
+    let mut net = Net::new("AB BC Ax:20 xB:20 Ay:20:delay='2ms' yC:20", 1)
+        .up(&[head(1, "30M", wide.to_owned()), head(2, "10M", format!("{narrow}, {wide}"))]);
+    // The narrow backup refuses at once, while the claim on the wide one is still on its way.
+    for (link, bps) in [("Ax", 5_000_000), ("Ay", 35_000_000)] {
+        net.bandwidths.insert(net.hop(link), Bandwidth::from_bps(bps));
+    }
+    let config = net.config('A');
+    net.reconfigure(config);
+    net.run(ms(100));
+
+    net.fail("AB", Cut::Carrier);
+    net.await_path('A', 1, "AyC", ms(1));
+    net.run_losing_nothing('A', 1, 'C', ms(100));
+    assert_eq!(net.reserved("yC"), "30M");
+    assert_eq!(net.events('A', EventKind::RecoveryFailed).len(), 1, "{}", net.diary());
+}
