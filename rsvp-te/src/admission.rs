@@ -73,13 +73,13 @@ impl Ledger {
                 || (self.caps.get(&key.1).is_none_or(|&cap| wanted.bandwidth <= cap)
                     && self.drawn - current + wanted.bandwidth <= limit - self.held(7));
         }
-        let current = self.bookings.get(&key).copied();
+        let (siblings, current) = self.session(key);
         if wanted.bandwidth <= current.map_or(Bandwidth::ZERO, |booking| booking.bandwidth) {
             return true;
         }
         let level = usize::from(wanted.priority);
-        let others = self.held[level] - self.session_total(key, current)[level];
-        others + self.session_total(key, Some(wanted))[level] <= self.unpooled(limit)
+        let others = self.held[level] - siblings.with(current)[level];
+        others + siblings.with(Some(wanted))[level] <= self.unpooled(limit)
     }
 
     /// Makes, changes or ends an LSP's booking, whether or not it fits.
@@ -97,7 +97,8 @@ impl Ledger {
         if old == new {
             return;
         }
-        let (before, after) = (self.session_total(key, old), self.session_total(key, new));
+        let (siblings, _) = self.session(key);
+        let (before, after) = (siblings.with(old), siblings.with(new));
         for (level, held) in self.held.iter_mut().enumerate() {
             *held = *held - before[level] + after[level];
         }
@@ -112,21 +113,43 @@ impl Ledger {
         self.weakest_last.last().filter(|_| self.held[7] > self.unpooled(limit)).map(|&(_, id)| id)
     }
 
-    /// What the session would hold if this were the LSP's booking.
-    fn session_total(&self, (session, id): (Session, LspId), own: Option<Booking>) -> ByPriority {
-        let siblings = self.bookings.range((session, LspId::MIN)..=(session, LspId::MAX));
-        let siblings = siblings.filter(|&(key, _)| key.1 != id).map(|(_, &booking)| booking);
-        let (mut shared, mut fixed) = ([0; 8], [0; 8]);
-        for booking in siblings.chain(own) {
-            let bps = u128::from(booking.bandwidth.bps());
-            for level in usize::from(booking.priority)..8 {
-                if booking.shared {
-                    shared[level] = bps.max(shared[level]);
-                } else {
-                    fixed[level] += bps;
-                }
+    /// What the session's other LSPs hold, and this one's booking.
+    fn session(&self, (session, id): (Session, LspId)) -> (Holding, Option<Booking>) {
+        let (mut siblings, mut own) = (Holding::default(), None);
+        let from = self.bookings.range((session, LspId::MIN)..);
+        for (key, &booking) in from.take_while(|(key, _)| key.0 == session) {
+            if key.1 == id {
+                own = Some(booking);
+            } else {
+                siblings.add(booking);
             }
         }
-        std::array::from_fn(|level| shared[level] + fixed[level])
+        (siblings, own)
+    }
+}
+
+/// What some LSPs of one session hold.
+#[derive(Clone, Copy, Debug, Default)]
+struct Holding {
+    shared: ByPriority,
+    fixed: ByPriority,
+}
+
+impl Holding {
+    fn add(&mut self, booking: Booking) {
+        let bps = u128::from(booking.bandwidth.bps());
+        for level in usize::from(booking.priority)..8 {
+            if booking.shared {
+                self.shared[level] = bps.max(self.shared[level]);
+            } else {
+                self.fixed[level] += bps;
+            }
+        }
+    }
+
+    /// Their total, with one more booking.
+    fn with(mut self, booking: Option<Booking>) -> ByPriority {
+        booking.into_iter().for_each(|booking| self.add(booking));
+        std::array::from_fn(|level| self.shared[level] + self.fixed[level])
     }
 }

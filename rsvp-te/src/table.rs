@@ -70,7 +70,9 @@ impl Table {
     pub(crate) fn of(&self, session: Session, lsp_id: Option<u16>) -> impl Iterator<Item = &Lsp> {
         let first = (session, lsp_id.unwrap_or(0), Ipv4Addr::UNSPECIFIED);
         let last = (session, lsp_id.unwrap_or(u16::MAX), Ipv4Addr::BROADCAST);
-        self.by_name.range(first..=last).filter_map(|(_, &id)| self.get(id))
+        // With two ends, the range would be searched for twice.
+        let names = self.by_name.range(first..).take_while(move |&(&name, _)| name <= last);
+        names.filter_map(|(_, &id)| self.get(id))
     }
 
     /// Makes sure that the LSP is looked at by its next deadline. A deadline that moves later, as
