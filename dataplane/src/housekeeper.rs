@@ -2,10 +2,10 @@
 //! and neighbours, keeps next hops resolved, and answers the packets that need ICMP or fragmenting.
 
 use std::collections::BTreeSet;
-use std::mem;
 use std::os::fd::AsFd;
 use std::sync::{Arc, atomic::Ordering};
 use std::time::{Duration, Instant};
+use std::{mem, thread};
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use switchback_mpls::InterfaceId;
@@ -21,6 +21,8 @@ use crate::punts::{Punts, Record};
 const TOUCH_INTERVAL: Duration = Duration::from_secs(2);
 /// How many exceptions or routes are dealt with before the rest get their turn.
 const BATCH: usize = 256;
+/// How long a route waits for others, so that a burst of set-ups does not wake this thread for each.
+const GATHERING: Duration = Duration::from_millis(2);
 
 pub(crate) struct Housekeeper {
     shared: Arc<Shared>,
@@ -119,6 +121,10 @@ impl Housekeeper {
     }
 
     fn steer(&mut self) -> Result<()> {
+        let waiting = self.shared.tables.lock().to_steer.len();
+        if (1..BATCH).contains(&waiting) {
+            thread::sleep(GATHERING);
+        }
         for _ in 0..BATCH {
             let mut tables = self.shared.tables.lock();
             let Some(prefix) = tables.to_steer.pop() else { return Ok(()) };

@@ -260,7 +260,7 @@ impl Tables {
 
     /// Whether an operator's entry sends `prefix` into an LSP.
     pub(crate) fn is_steered(&self, prefix: IpNetwork) -> bool {
-        [Origin::Static, Origin::Tunnel].into_iter().any(|origin| {
+        [Origin::Tunnel, Origin::Static].into_iter().any(|origin| {
             matches!(self.store.get(Key::Prefix(prefix, origin)), Ok(Some(raw)) if raw.legs > 0)
         })
     }
