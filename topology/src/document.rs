@@ -43,6 +43,11 @@ impl Invalid {
     pub fn new(key: impl Into<String>, message: impl Into<String>) -> Self {
         Self { key: key.into(), message: message.into() }
     }
+
+    /// The same complaint, where its key lies in `table`.
+    pub fn under(self, table: impl fmt::Display) -> Self {
+        Self { key: format!("{table}.{}", self.key), ..self }
+    }
 }
 
 impl Document {

@@ -109,23 +109,18 @@ impl BfdConfig {
         session
     }
 
-    pub(super) fn check(&self, key: impl Fn(&str) -> String) -> Result<(), Invalid> {
+    pub(super) fn check(&self) -> Result<(), Invalid> {
         let intervals = Duration::from_micros(3300)..=Duration::from_mins(1);
-        within(key("interval"), self.interval, intervals)?;
-        within(key("multiplier"), self.multiplier, 1..=u8::MAX)?;
+        within("interval", self.interval, intervals)?;
+        within("multiplier", self.multiplier, 1..=u8::MAX)?;
         if let Some(peer) = self.peer.filter(|peer| peer.is_multicast() || peer.is_unspecified()) {
-            return Err(Invalid::new(
-                key("peer"),
-                format!("expected a unicast address, found {peer}"),
-            ));
+            return Err(Invalid::new("peer", format!("expected a unicast address, found {peer}")));
         }
         if let Some(authentication) = &self.authentication {
-            authentication
-                .build()
-                .map_err(|fault| Invalid::new(key("authentication.keys"), fault))?;
+            authentication.build().map_err(|fault| Invalid::new("authentication.keys", fault))?;
         }
         match self.damping {
-            Some(d) => within(key("damping.hold"), d.hold, Duration::from_millis(1)..=d.max_hold),
+            Some(d) => within("damping.hold", d.hold, Duration::from_millis(1)..=d.max_hold),
             None => Ok(()),
         }
     }

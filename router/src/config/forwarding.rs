@@ -107,17 +107,16 @@ impl TreatmentConfig {
     }
 
     /// `usual` is the router's model.
-    pub(super) fn check(&self, usual: Model, key: impl Fn(&str) -> String) -> Result<(), Invalid> {
-        let key = |at: &str| key(&format!("treatment.{at}"));
-        check_exp_map(key("exp-map"), self.exp_map.as_deref())?;
-        within(key("ttl"), self.ttl.unwrap_or(u8::MAX), 1..=u8::MAX)?;
+    pub(super) fn check(&self, usual: Model) -> Result<(), Invalid> {
+        check_exp_map("exp-map", self.exp_map.as_deref())?;
+        within("ttl", self.ttl.unwrap_or(u8::MAX), 1..=u8::MAX)?;
         if self.ttl.is_some() && self.model.unwrap_or(usual) == Model::Uniform {
             let message = "expected only with model = \"pipe\" or \"short-pipe\"";
-            return Err(Invalid::new(key("ttl"), message));
+            return Err(Invalid::new("ttl", message));
         }
         if self.class.is_some() && self.exp_map.is_some() {
             let message = "expected `class` for an L-LSP or `exp-map` for an E-LSP, not both";
-            return Err(Invalid::new(key("class"), message));
+            return Err(Invalid::new("class", message));
         }
         Ok(())
     }
@@ -142,23 +141,23 @@ impl StaticConfig {
         Some(entry)
     }
 
-    fn check(&self, usual: Model, key: impl Fn(&str) -> String) -> Result<(), Invalid> {
-        let refuse = |at: &str, message: &str| Err(Invalid::new(key(at), message));
+    fn check(&self, usual: Model) -> Result<(), Invalid> {
+        let refuse = |at: &str, message: &str| Err(Invalid::new(at, message));
         let (selector, at) = match (self.label, self.prefix, &self.name) {
             (Some(label), None, None) => (Key::Label(label), "label"),
             (None, Some(prefix), None) => (Key::Prefix(prefix, Origin::Static), "prefix"),
             (None, None, Some(_)) => (Key::Tunnel(TunnelId(0)), "name"),
             _ => return refuse("label", "expected exactly one of `label`, `prefix` and `name`"),
         };
-        self.prefix.map_or(Ok(()), |prefix| bare_prefix(|| key(at), prefix))?;
+        self.prefix.map_or(Ok(()), |prefix| bare_prefix(|| at.into(), prefix))?;
         if self.interface.is_some() && self.label.is_none() {
             return refuse("interface", "expected only with `label`");
         }
         if self.name.is_some() && self.out.is_empty() {
             return refuse(at, "expected `out` to say where it leads");
         }
-        within(key("out"), self.out.len(), 0..=MAX_BRANCHES)?;
-        self.treatment.check(usual, &key)?;
+        within("out", self.out.len(), 0..=MAX_BRANCHES)?;
+        self.treatment.check(usual).map_err(|it| it.under("treatment"))?;
         for (i, out) in self.out.iter().enumerate() {
             let is_link_local =
                 matches!(out.next_hop, Some(IpAddr::V6(it)) if it.is_unicast_link_local());
@@ -184,7 +183,7 @@ impl StaticConfig {
 pub(super) fn check(config: &Config) -> Result<(), Invalid> {
     let ForwardingConfig { model, exp_map, max_labels, max_prefixes, statics, tcx: _ } =
         &config.forwarding;
-    check_exp_map("forwarding.exp-map".into(), exp_map.as_deref())?;
+    check_exp_map("forwarding.exp-map", exp_map.as_deref())?;
     let count = |entries: usize| u32::try_from(entries).unwrap_or(u32::MAX);
     let labels = config.reserved_entries() + statics.iter().filter(|it| it.label.is_some()).count();
     within("forwarding.max-labels", *max_labels, count(labels).max(16)..=1 << 22)?;
@@ -203,7 +202,8 @@ pub(super) fn check(config: &Config) -> Result<(), Invalid> {
         return Err(Invalid::new("forwarding.model", message));
     }
     for (i, tunnel) in config.tunnels.iter().enumerate() {
-        tunnel.treatment.check(*model, |at| format!("tunnel[{i}].{at}"))?;
+        let table = format_args!("tunnel[{i}].treatment");
+        tunnel.treatment.check(*model).map_err(|it| it.under(table))?;
     }
     check_statics(config)
 }
@@ -218,19 +218,19 @@ fn check_statics(config: &Config) -> Result<(), Invalid> {
         statics.iter().filter_map(|it| Some((it.name.as_ref()?, it))).collect();
     let mut seen = BTreeSet::new();
     for (i, entry) in statics.iter().enumerate() {
-        let key = |at: &str| format!("forwarding.static[{i}].{at}");
-        entry.check(config.forwarding.model, key)?;
+        let table = format_args!("forwarding.static[{i}]");
+        entry.check(config.forwarding.model).map_err(|it| it.under(table))?;
         let is_tunnel = entry.name.as_ref().is_some_and(|name| tunnels.contains(name));
         if !seen.insert((entry.label, &entry.interface, entry.prefix, &entry.name)) || is_tunnel {
             let message = "an earlier entry or a tunnel has the same label, prefix or name";
-            return Err(Invalid::new(format!("forwarding.static[{i}]"), message));
+            return Err(Invalid::new(table.to_string(), message));
         }
         let mut level = BTreeSet::from_iter(entry.out.iter().filter_map(|out| out.tunnel.as_ref()));
         if let Some(name) =
             level.iter().find(|&it| !tunnels.contains(it) && !named.contains_key(it))
         {
             let message = format!("expected the name of a tunnel or static entry, found {name:?}");
-            return Err(Invalid::new(key("out"), message));
+            return Err(Invalid::new("out", message).under(table));
         }
         for _ in 1..MAX_NESTING {
             let outs = level.iter().filter_map(|name| named.get(name)).flat_map(|it| &it.out);
@@ -239,7 +239,7 @@ fn check_statics(config: &Config) -> Result<(), Invalid> {
         if !level.is_empty() {
             let message =
                 format!("it leads round in a circle, or through over {MAX_NESTING} entries");
-            return Err(Invalid::new(key("out"), message));
+            return Err(Invalid::new("out", message).under(table));
         }
     }
     Ok(())
@@ -256,7 +256,7 @@ impl Config {
     }
 }
 
-fn check_exp_map(key: String, map: Option<&[Dscp]>) -> Result<(), Invalid> {
+fn check_exp_map(key: &str, map: Option<&[Dscp]>) -> Result<(), Invalid> {
     match map.map(<[_]>::len) {
         None | Some(1..=8) => Ok(()),
         Some(found) => Err(Invalid::new(key, format!("expected 1 to 8 classes, found {found}"))),

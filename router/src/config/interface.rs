@@ -49,7 +49,7 @@ pub(super) fn check(interfaces: &[InterfaceConfig]) -> Result<(), Invalid> {
             return Err(Invalid::new(key("name"), format!("{name} is configured twice")));
         }
         if let Some(bfd) = bfd {
-            bfd.check(|field| format!("interface[{i}].bfd.{field}"))?;
+            bfd.check().map_err(|it| it.under(format_args!("interface[{i}].bfd")))?;
         }
     }
     Ok(())

@@ -143,17 +143,16 @@ impl TunnelOamConfig {
         }
     }
 
-    /// Checks the interval, whose key is `key`.
-    pub(crate) fn check(&self, key: String) -> Result<(), Invalid> {
+    pub(crate) fn check(&self) -> Result<(), Invalid> {
         let interval = self.interval();
         let expected = match self.probe {
             ProbeKind::Cv if interval != CV_INTERVAL => "1s for cv (ffd is faster)",
             ProbeKind::Ffd if Frequency::from_interval(interval).is_none() => {
                 "10ms, 20ms, 50ms, 100ms, 200ms or 500ms for ffd"
             }
-            ProbeKind::FecCv => return within(key, interval, FEC_CV_INTERVALS),
+            ProbeKind::FecCv => return within("interval", interval, FEC_CV_INTERVALS),
             _ => return Ok(()),
         };
-        Err(Invalid::new(key, format!("expected {expected}, found {interval:?}")))
+        Err(Invalid::new("interval", format!("expected {expected}, found {interval:?}")))
     }
 }

@@ -72,7 +72,7 @@ impl TunnelConfig {
         self.window.unwrap_or(1 << 16)
     }
 
-    pub(super) fn check_scheme(&self, key: impl Fn(&str) -> String) -> Result<(), Invalid> {
+    pub(super) fn check_scheme(&self) -> Result<(), Invalid> {
         const SELECTING: &str = r#""1+1", "1:1" or "shared-mesh""#;
         let scheme = self.protection;
         let keys = [
@@ -103,18 +103,15 @@ impl TunnelConfig {
         if let Some((at, .., schemes)) =
             keys.into_iter().find(|&(_, is_set, applies, _)| is_set && !applies)
         {
-            return Err(Invalid::new(
-                key(at),
-                format!("expected only with protection = {schemes}"),
-            ));
+            return Err(Invalid::new(at, format!("expected only with protection = {schemes}")));
         }
         let selector::Settings { hold_off, wait_to_restore } = self.selector();
-        within(key("hold-off"), hold_off, Duration::ZERO..=Duration::from_secs(10))?;
+        within("hold-off", hold_off, Duration::ZERO..=Duration::from_secs(10))?;
         within(
-            key("wait-to-restore"),
+            "wait-to-restore",
             wait_to_restore.unwrap_or_default(),
             Duration::ZERO..=Duration::from_mins(30),
         )?;
-        within(key("window"), self.sequence_window(), 1..=1 << 30)
+        within("window", self.sequence_window(), 1..=1 << 30)
     }
 }

@@ -177,14 +177,9 @@ impl SignallingConfig {
         }));
     }
 
-    pub(super) fn check(
-        &self,
-        tunnel: &TunnelConfig,
-        key: impl Fn(&str) -> String,
-    ) -> Result<(), Invalid> {
-        let key = |at: &str| key(&format!("signalling.{at}"));
+    pub(super) fn check(&self, tunnel: &TunnelConfig) -> Result<(), Invalid> {
         let require = |holds: bool, at: &str, expected: &str| {
-            holds.then_some(()).ok_or_else(|| Invalid::new(key(at), format!("expected {expected}")))
+            holds.then_some(()).ok_or_else(|| Invalid::new(at, format!("expected {expected}")))
         };
         let is_unprotected = tunnel.protection == Protection::None;
         require(
@@ -226,22 +221,22 @@ impl SignallingConfig {
             "suggested-label",
             "a label from 16 up",
         )?;
-        within(key("label-set"), self.label_set.len(), 0..=16)?;
+        within("label-set", self.label_set.len(), 0..=16)?;
         for (i, [from, to]) in self.label_set.iter().map(|range| range.ends()).enumerate() {
             require(!from.is_reserved(), &format!("label-set[{i}].from"), "a label from 16 up")?;
             require(from <= to, &format!("label-set[{i}].to"), &format!("a label from {from} up"))?;
         }
-        within(key("return-prefixes"), self.return_prefixes.len(), 0..=reverse::MAX_PREFIXES)?;
-        within(key("route"), self.route.len(), 0..=64)?;
-        within(key("exclude"), self.exclude.len(), 0..=64)?;
+        within("return-prefixes", self.return_prefixes.len(), 0..=reverse::MAX_PREFIXES)?;
+        within("route", self.route.len(), 0..=64)?;
+        within("exclude", self.exclude.len(), 0..=64)?;
         for (i, &prefix) in self.return_prefixes.iter().enumerate() {
-            bare_prefix(|| key(&format!("return-prefixes[{i}]")), prefix)?;
+            bare_prefix(|| format!("return-prefixes[{i}]"), prefix)?;
         }
         for (i, hop) in self.route.iter().enumerate() {
             let at = |field| format!("route[{i}].{field}");
             require(i > 0 || !hop.loose, &at("loose"), "a strict first hop")?;
             require(hop.loose || hop.exclude.is_empty(), &at("exclude"), "only on a loose hop")?;
-            within(key(&at("exclude")), hop.exclude.len(), 0..=MOST_IN_ROUTE)?;
+            within(at("exclude"), hop.exclude.len(), 0..=MOST_IN_ROUTE)?;
             for (field, label, is_possible, condition) in [
                 ("label", hop.label, self.gmpls || self.bidirectional, "gmpls"),
                 ("upstream-label", hop.upstream_label, self.bidirectional, "bidirectional"),

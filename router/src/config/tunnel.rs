@@ -114,13 +114,8 @@ impl TunnelConfig {
         Affinities { exclude_any, include_any, include_all }
     }
 
-    fn check(
-        &self,
-        key: impl Fn(&str) -> String,
-        head: RouterId,
-        topology: Option<&Topology>,
-    ) -> Result<(), Invalid> {
-        let refuse = |at: &str, message: String| Err(Invalid::new(key(at), message));
+    fn check(&self, head: RouterId, topology: Option<&Topology>) -> Result<(), Invalid> {
+        let refuse = |at: &str, message: String| Err(Invalid::new(at, message));
         let Self { name, to, .. } = self;
         // SESSION_ATTRIBUTE gives the name's length one octet (RFC 3209 §4.7.1).
         if !(1..=255).contains(&name.len()) || name.contains(char::is_control) {
@@ -129,7 +124,7 @@ impl TunnelConfig {
                 format!("expected 1 to 255 bytes of printable text, found {name:?}"),
             );
         }
-        self.signalling.check(self, &key)?;
+        self.signalling.check(self).map_err(|it| it.under("signalling"))?;
         let routed_over = topology.filter(|_| !self.signalling.has_route());
         if routed_over.is_some_and(|topology| topology.nodes().next().is_none()) {
             return refuse(
@@ -143,19 +138,19 @@ impl TunnelConfig {
                 format!("expected the router ID of another node in the topology, found {to}"),
             );
         }
-        self.oam.map_or(Ok(()), |oam| oam.check(key("oam.interval")))?;
-        within(key("setup-priority"), self.setup_priority, 0..=7)?;
+        self.oam.map_or(Ok(()), |oam| oam.check()).map_err(|it| it.under("oam"))?;
+        within("setup-priority", self.setup_priority, 0..=7)?;
         // Two tunnels that each take harder than they hold would preempt one another for ever.
-        within(key("hold-priority"), self.holding_priority(), 0..=self.setup_priority)?;
+        within("hold-priority", self.holding_priority(), 0..=self.setup_priority)?;
         if !self.reoptimize.is_zero() && self.reoptimize < Duration::from_secs(1) {
             return refuse(
                 "reoptimize",
                 format!("expected \"0s\" or at least 1s, found {:?}", self.reoptimize),
             );
         }
-        self.check_scheme(&key)?;
+        self.check_scheme()?;
         for (i, segment) in self.segments.iter().enumerate() {
-            within(key(&format!("segments[{i}].via")), segment.via.len(), 0..=64)?;
+            within(format!("segments[{i}].via"), segment.via.len(), 0..=64)?;
         }
         let backup_via =
             self.backup_via.iter().enumerate().map(|(i, node)| (format!("backup-via[{i}]"), node));
@@ -196,7 +191,7 @@ pub(super) fn check(
     let mut prefixes = BTreeMap::new();
     for (i, tunnel) in tunnels.iter().enumerate() {
         let key = |key: &str| format!("tunnel[{i}].{key}");
-        tunnel.check(key, head, topology)?;
+        tunnel.check(head, topology).map_err(|it| it.under(format_args!("tunnel[{i}]")))?;
         if !names.insert(&tunnel.name) {
             return Err(Invalid::new(
                 key("name"),

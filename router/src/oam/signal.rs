@@ -60,7 +60,7 @@ impl Signal {
             level: levels.into_iter().find(|&known| known as u8 == level)?,
             return_path: if way_back == 0 { ReturnPath::OutOfBand } else { ReturnPath::Lsp },
         };
-        config.check(String::new()).ok()?;
+        config.check().ok()?;
         let phase = *[Phase::Standby, Phase::Armed, Phase::Quiet].get(usize::from(phase))?;
         Some(Self { config, phase, trail: data.get_u32() })
     }
