@@ -58,14 +58,10 @@ impl Deployment {
         fs::write(self.state.join(LABEL_FILE), &label)?;
         // Containers outlive a reboot, and the record of them does not.
         janitor::remove_containers(&self.state)?;
-        let network = self.site.wires.name();
-        run(
-            self.docker().args(["network", "create", "--internal", "--label", &label, network]),
-            "",
-        )?;
+        let network = self.make_management_network(&label)?;
         for node in &containers {
             pause(Duration::ZERO)?;
-            self.start_container(node, network, &label).with_context(|| node.to_string())?;
+            self.start_container(node, &network, &label).with_context(|| node.to_string())?;
         }
         let follow = |node: &str| {
             let mut logs = command("docker");
@@ -192,7 +188,7 @@ impl Deployment {
 
     /// For a command that makes something. It holds a lock that the janitor waits for, so nothing is
     /// made after the janitor has looked.
-    fn docker(&self) -> Command {
+    pub(super) fn docker(&self) -> Command {
         let mut command = command("flock");
         command.arg("--shared").arg(&self.state).arg("docker");
         command

@@ -9,6 +9,7 @@ mod examples;
 mod frr;
 mod graft;
 mod init;
+mod management;
 mod manifest;
 mod monitoring;
 mod namespaces;

@@ -49,6 +49,26 @@ fn is_gone(it: &Scratch) -> Result<bool> {
 }
 
 #[test]
+fn the_management_network_keeps_clear_of_the_labs_addresses() -> Result<()> {
+    // All of Docker's pools but the last eight, in a file that is bound and in the lab's own.
+    let it = pair()?;
+    let route = |second| format!("ip route 172.{second}.0.0/24 blackhole\n");
+    fs::write(it.file.with_file_name("frr.conf"), String::from_iter((16..32).map(route)))?;
+    let add = |pool| format!("ip address add 192.168.{}.1/32 dev lo", pool * 16);
+    let lines = Vec::from_iter((0..8).map(add)).join(", ");
+    fs::write(&it.file, fs::read_to_string(&it.file)?.replace("cat /absent", &lines))?;
+
+    succeed(&mut it.lab(UP))?;
+    let shown = succeed(&mut it.lab("exec a ip -4 -brief address show dev eth0"))?.0;
+    let is_left = |third| shown.contains(&format!(" 192.168.{third}."));
+    assert!((128..256).any(is_left), "{shown}");
+    assert_eq!(docker(&["network", "ls"])?.matches(&it.name).count(), 1);
+    succeed(&mut it.lab("down"))?;
+    assert!(is_gone(&it)?);
+    Ok(())
+}
+
+#[test]
 fn containers_are_wired_as_containerlab_wires_them_and_have_no_route_out() -> Result<()> {
     let it = pair()?;
     let notes = succeed(&mut it.lab(UP))?.1;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 use switchback_lab::wait_until;
 
@@ -72,12 +72,19 @@ pub(super) fn their_lab(image_of_hosts: &str) -> Result<Scratch> {
 fn fail_over(it: &Scratch, heads: [&str; 2], cut: [&str; 3], hosts: [&str; 3]) -> Result<()> {
     let [near, interface, far] = cut;
     let [client, server, address] = hosts;
+    let state = |router: &str| {
+        let show =
+            |subject| succeed(&mut it.lab(&format!("exec {router} switchback show {subject}")));
+        let tables = ["events", "topology", "rsvp", "lsps"].map(show).into_iter().flatten();
+        format!("{router}:\n{}", String::from_iter(tables.map(|(table, _)| table)))
+    };
     let wait_for = |router: &str, subject: &str, test: &dyn Fn(&Value) -> bool| {
         wait_until(&format!("{router}'s {subject} are as expected"), || {
             let answer = it.json(&format!("exec {router} switchback show {subject}"))?;
             ensure!(all_pass(&answer, test), "{answer}");
             Ok(true)
         })
+        .with_context(|| heads.map(state).concat())
     };
     let carries_traffic = || {
         let ping = format!("exec {client} ping -c 1 -W 1 {address}");
